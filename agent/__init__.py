@@ -1,0 +1,1 @@
+"""The runtime. It knows no algorithm and no plant."""

@@ -1,0 +1,1 @@
+"""agent.toml: its tables, loading and error messages."""

@@ -1,0 +1,1 @@
+"""Intake and validation of lab results."""

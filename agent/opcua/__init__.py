@@ -1,0 +1,1 @@
+"""OPC UA sessions, reads, writes and security."""

@@ -1,0 +1,1 @@
+"""One scan: read, check, plugins, guard, write, watchdog, record."""

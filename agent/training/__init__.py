@@ -1,0 +1,1 @@
+"""Training in a worker process, and model versions."""

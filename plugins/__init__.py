@@ -1,0 +1,1 @@
+"""Built-in plugins. They use the same SDK as anyone else's."""

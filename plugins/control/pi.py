@@ -1,0 +1,69 @@
+"""The `pi` plugin."""
+
+import math
+from typing import Annotated
+
+from pydantic import Field, field_validator
+
+from sidecut.agent.sdk import Controller, Duration, Mv, NotReady, Outputs, Scan, Settings, Tag
+
+
+class PiSettings(Settings):
+    cv: Tag
+    """The controlled variable."""
+    setpoint: float | Tag
+    """Where to hold it."""
+    mv: Mv
+    """The tag to move."""
+    gain: float
+    """Units of `mv` for each unit of (setpoint − cv). Negative if raising `mv` lowers `cv`."""
+    reset_time: Annotated[Duration, Field(gt=0)]
+    """The integral time."""
+
+    @field_validator("gain")
+    @classmethod
+    def _not_zero(cls, gain: float) -> float:
+        if gain == 0:
+            raise ValueError("a gain of 0 never moves anything")
+        return gain
+
+
+class Pi(Controller[PiSettings]):
+    """A PI controller in velocity form, with a bumpless start and no windup.
+
+    Each move is gain · (Δe + e · dt / reset_time), where e = setpoint − cv. It is added to what
+    was really applied, so there is no integral to wind up. The part of a move that `max_move`
+    cuts off is made up in the following scans; the part beyond `min` or `max` is dropped.
+    """
+
+    def setup(self) -> None:
+        self._error = math.nan
+        self._target = math.nan
+
+    def outputs(self) -> dict[str, str]:
+        settings = self.settings
+        return {
+            settings.mv: self.units.get(settings.mv, ""),
+            f"{settings.cv}_setpoint": self.units.get(settings.cv, ""),
+        }
+
+    def step(self, scan: Scan) -> Outputs:
+        settings = self.settings
+        last_error, self._error = self._error, math.nan
+        actuator = scan.actuator(settings.mv)
+        setpoint = scan[settings.setpoint]
+        error = setpoint - scan[settings.cv]
+        if math.isnan(scan.get(settings.mv)) or math.isnan(actuator.readback):
+            raise NotReady(f"there is no good readback of {settings.mv}")
+        if not actuator.in_control or math.isnan(last_error):
+            self._target, last_error = actuator.readback, error
+        # A stall must not turn into one large integral move.
+        dt = min(scan.dt, 2 * self.period)
+        integral = settings.gain * error * dt / settings.reset_time
+        # The target keeps moves too small for the tag's type, which the readback would lose.
+        target = self._target + settings.gain * (error - last_error)
+        if (target - actuator.clamp(target)) * integral <= 0:
+            target += integral
+        self._target = min(max(target, actuator.min), actuator.max)
+        self._error = error
+        return {settings.mv: self._target, f"{settings.cv}_setpoint": setpoint}
