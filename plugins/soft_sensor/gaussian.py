@@ -1,0 +1,261 @@
+"""Gaussian process regression on lagged inputs, with drift in time.
+
+The covariance of two results is the sum of a constant, a linear kernel, optionally a curved
+kernel, the two drifts of `Drift` and the lab's noise. Each feature has a relevance in each kernel:
+its logarithm is a term for the input plus one for the block of lags plus one of its own. All are
+set to their most probable values (Rasmussen and Williams, chapter 5).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .drift import Drift
+from .member import Member, Target, similarity
+from .samples import Samples
+
+OUTLIER = 3.5
+"""Standard deviations from what all other results predict, beyond which one counts for less."""
+_CONSTANT = 4.0
+_LEAST_NOISE = 1e-4
+_MOST_DIMENSIONS = 32
+# Priors, as (mean, standard deviation) of logarithms. Times are in gaps between results.
+_SCALARS = np.array(
+    [
+        (-3.0, 2.0),  # variance of the fast drift
+        (0.7, 1.0),  # its time
+        (-3.0, 2.0),  # variance of the slow drift
+        (4.0, 1.0),  # its time
+        (-3.0, 2.0),  # noise
+        (-1.0, 1.5),  # variance of the curved kernel
+        (-0.7, 2.0),  # total relevance in the linear kernel
+        (-2.0, 1.5),  # total relevance in the curved kernel
+    ]
+)
+P = {"input": 1.5, "step": 1.2, "own": 1.0, "slope": 0.3, "shared": 1.0, "sstep": 0.7}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The hyperparameters, each in standard deviations from the mean of its prior."""
+
+    target: Target
+    curved: bool
+    gap: float
+    """The usual time between results."""
+    parameters: Array
+
+    @classmethod
+    def prior(cls, samples: Samples, target: Target, curved: bool) -> "Tuning":
+        _, blocks, inputs = samples.features.shape
+        count = len(_SCALARS) + 3 * (inputs + blocks) + 2 * blocks * inputs
+        return cls(target, curved, float(np.median(np.diff(samples.sampled_at))), np.zeros(count))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted process, and its view of the results for other models to learn from."""
+
+    member: Member
+    cleaned: Array
+    """The results in standard units, with outliers and censored ones at their likely values."""
+    drift: Array
+    """The drift at each result, judged with hindsight."""
+    excess: Array
+    """The variance added to each result: above 0 for outliers and censored ones."""
+
+
+class _Problem:
+    def __init__(self, samples: Samples, tuning: Tuning) -> None:
+        self.tuning = tuning
+        self.samples = samples
+        self.features = samples.flat
+        self.shape = samples.features.shape[1:]
+        self.values = tuning.target.forward(samples.values)
+        times = (samples.sampled_at - samples.sampled_at[0]) / tuning.gap
+        self.apart = np.abs(times[:, None] - times).astype(np.float32)
+        self.excess = np.zeros(len(samples))
+
+    def build(self, parameters: Array) -> Array:
+        """The covariance of the results; its parts stay on `self`."""
+        blocks, inputs = self.shape
+        count = len(_SCALARS)
+        self.scalars = np.exp(_SCALARS[:, 0] + _SCALARS[:, 1] * parameters[:count])
+        fast, fast_time, slow, slow_time, noise, size = self.scalars[:6].tolist()
+        by_input, by_block, own = np.split(parameters[count:], [3 * inputs, 3 * (inputs + blocks)])
+        by_input, by_block = by_input.reshape(3, 1, inputs), by_block.reshape(3, blocks, 1)
+        steps = P["step"] * by_block[2] + P["sstep"] * by_block[:2] - P["slope"]
+        steps[:, 0] = 0
+        logarithms = P["input"] * by_input[2] + P["shared"] * by_input[:2] + steps.cumsum(axis=1)
+        logarithms = logarithms + P["own"] * own.reshape(2, blocks, inputs)
+        relevance = np.exp(np.minimum(logarithms, 15.0)).reshape(2, -1) / (3 * max(inputs, 1))
+        self.linear, self.bent = relevance * self.scalars[6:, None]
+
+        # The limit keeps denormal numbers, which are very slow, out of the matrices.
+        self.fast = fast * np.exp(np.maximum(self.apart * (-1 / fast_time), -30))
+        self.slow = slow * np.exp(np.maximum(self.apart * (-1 / slow_time), -30))
+        weighted = self.features * np.sqrt(self.linear)
+        covariance: Array = weighted @ weighted.T
+        covariance += _CONSTANT
+        covariance += self.fast
+        covariance += self.slow
+        if self.tuning.curved:
+            self.place = self.features * np.sqrt(self.bent)
+            norms = (self.place * self.place).sum(axis=1)
+            distances = self.place @ (-2 * self.place.T)
+            distances += norms
+            distances += norms[:, None]
+            self.near = similarity(distances)
+            covariance += size * self.near
+        self.floor = _LEAST_NOISE * (1 + fast + slow)
+        covariance.flat[:: len(covariance) + 1] += (
+            noise * self.samples.noise + self.floor + self.excess
+        )
+        return covariance
+
+    def cost(self, parameters: Array) -> tuple[float, Array]:
+        """The negative logarithm of the posterior density, and its gradient."""
+        inverse, half_log_determinant = _invert(self.build(parameters))
+        dual = inverse @ self.values
+        cost = half_log_determinant + (self.values @ dual + parameters @ parameters) / 2
+        # Twice the derivative of the cost by each entry of the covariance.
+        slope = inverse
+        slope -= np.outer(dual, dual)
+        features = self.features
+        fast, fast_time, slow, slow_time, noise, size = self.scalars[:6]
+        by_feature = np.zeros((2, features.shape[1]))
+        by_feature[0] = self.linear * (features * (slope @ features)).sum(axis=0)
+        by_scalar = np.zeros(len(_SCALARS))
+        single = slope.astype(np.float32)
+        for index, part, time in ((0, self.fast, fast_time), (2, self.slow, slow_time)):
+            product = single * part
+            by_scalar[index] = product.sum(dtype=np.float64)
+            by_scalar[index + 1] = (product * self.apart).sum(dtype=np.float64) / time
+        by_scalar[[0, 2]] += _LEAST_NOISE * np.trace(slope) * np.array([fast, slow])
+        by_scalar[4] = noise * slope.diagonal() @ self.samples.noise
+        if self.tuning.curved:
+            slope *= self.near
+            by_scalar[5] = size * slope.sum()
+            slope *= self.near
+            spread = slope.sum(axis=1) @ features**2 - (features * (slope @ features)).sum(axis=0)
+            by_feature[1] = -2 * size * self.bent * spread
+        by_scalar[6:] = by_feature.sum(axis=1)
+        own = by_feature.reshape(2, *self.shape)
+        by_input = own.sum(axis=1)
+        by_step = own.sum(axis=2)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        by_step[:, 0] = 0
+        gradient = np.concatenate(
+            [
+                by_scalar * _SCALARS[:, 1],
+                P["shared"] * by_input.ravel(),
+                P["input"] * by_input.sum(axis=0),
+                P["sstep"] * by_step.ravel(),
+                P["step"] * by_step.sum(axis=0),
+                P["own"] * own.ravel(),
+            ]
+        )
+        return float(cost), gradient / 2 + parameters
+
+    def clean(self, parameters: Array) -> Array:
+        """Replace censored results and add variance to outliers; returns the dual coefficients.
+
+        Both are judged by leave-one-out predictions. The worst outlier goes first, as it makes
+        its neighbours look wrong too.
+        """
+        from scipy.special import erfcx
+
+        self.excess = np.zeros(len(self.values))
+        inverse, _ = _invert(self.build(parameters))
+        self.values = limits = self.tuning.target.forward(self.samples.values)
+        dual: Array = inverse @ self.values
+        precision = inverse.diagonal().copy()
+        side = self.samples.censored
+        for _ in range(4 if side.any() else 0):
+            expected, spread = self.values - dual / precision, precision**-0.5
+            # The mean of a normal distribution beyond the limit, by the inverse Mills ratio.
+            beyond = np.sqrt(2 / np.pi) / erfcx(side * (limits - expected) / spread / np.sqrt(2))
+            likely = np.where(side == 0, limits, expected + side * spread * beyond)
+            self.values = (self.values + likely) / 2
+            dual = inverse @ self.values
+        scores = np.abs(dual) / np.sqrt(precision)
+        # Tuning that has seen blunders expects too much noise, so the bulk sets the scale too.
+        limit = OUTLIER * float(np.clip(np.quantile(scores, 0.8) / 1.28, 0.5, 2.0))
+        updates = np.empty((len(dual) // 8 + 1, len(dual)))
+        for done in range(len(updates)):
+            scores = np.where(self.excess > 0, 0.0, np.abs(dual) / np.sqrt(precision))
+            worst = int(scores.argmax())
+            if scores[worst] <= limit:
+                break
+            added = self.excess[worst] = ((scores[worst] / limit) ** 4 - 1) / precision[worst]
+            # Sherman-Morrison, on only the parts of the inverse that are needed.
+            column = inverse[worst] - updates[:done, worst] @ updates[:done]
+            gain = added / (1 + added * column[worst])
+            dual = dual - column * (gain * dual[worst])
+            precision = np.maximum(precision - gain * column * column, 1e-30)
+            updates[done] = column * np.sqrt(gain)
+        return dual
+
+
+def _invert(covariance: Array) -> tuple[Array, float]:
+    """The inverse, and half the logarithm of the determinant."""
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the covariance of the results is not positive definite")
+    half_log_determinant = float(np.log(factor.diagonal()).sum())
+    lower, _ = lapack.dpotri(factor, lower=True, overwrite_c=True)
+    inverse = lower + lower.T
+    inverse.flat[:: len(inverse) + 1] /= 2
+    return np.ascontiguousarray(inverse), half_log_determinant
+
+
+def tune(samples: Samples, start: Tuning, rounds: tuple[int, ...]) -> tuple[Tuning, float]:
+    """Better hyperparameters, and their cost in a form that can be compared between targets.
+
+    Each round judges the outliers afresh and then takes the given number of steps.
+    """
+    from scipy.optimize import minimize
+
+    problem = _Problem(samples, start)
+    parameters, cost = start.parameters, np.inf
+
+    def guarded(trial: Array) -> tuple[float, Array]:
+        try:
+            return problem.cost(trial)
+        except np.linalg.LinAlgError:
+            return 1e12, trial
+
+    for steps in rounds:
+        problem.clean(parameters)
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5, "maxcor": 20}
+        bounds = [(-5.0, 5.0)] * len(parameters)
+        found = minimize(
+            guarded, parameters, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        parameters, cost = found.x, found.fun
+    target = start.target
+    cost += len(samples) * np.log(target.scale)
+    if target.logarithmic:
+        cost += (problem.values * target.scale + target.center).sum()
+    return Tuning(target, start.curved, start.gap, parameters), float(cost)
+
+
+def fit(samples: Samples, tuning: Tuning) -> Fit:
+    """The posterior mean, given the hyperparameters."""
+    problem = _Problem(samples, tuning)
+    dual = problem.clean(tuning.parameters)
+    fast, fast_time, slow, slow_time, noise, size = problem.scalars[:6].tolist()
+    drift = Drift(fast, fast_time * tuning.gap, slow, slow_time * tuning.gap, noise + problem.floor)
+    weights = problem.linear * (dual @ problem.features)
+    curve = {}
+    if tuning.curved:
+        curve = {
+            "projection": np.diag(np.sqrt(problem.bent)),
+            "points": problem.place,
+            "coefficients": size * dual,
+        }
+    member = Member(tuning.target, drift, _CONSTANT * float(dual.sum()), weights, **curve)
+    wander = (problem.fast + problem.slow) @ dual
+    return Fit(member, problem.values - problem.excess * dual, wander, problem.excess)

@@ -1,0 +1,118 @@
+"""One fitted model of any kind, as plain arrays."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .drift import Belief, Drift, follow
+from .features import usual_range
+from .samples import Samples
+
+
+class Target(NamedTuple):
+    """The scale on which a lab property is modelled."""
+
+    logarithmic: bool
+    center: float
+    scale: float
+    least: float
+    """On a logarithmic scale, values below this count as this."""
+
+    @classmethod
+    def learn(cls, values: Array, logarithmic: bool) -> "Target":
+        least = 0.1 * float(values.min()) if logarithmic else 0.0
+        shaped = np.log(values) if logarithmic else values
+        low, high = usual_range(shaped)
+        usual = shaped[(shaped >= low) & (shaped <= high)]
+        scale = max(float(usual.std()), 1e-6 * abs(high), 1e-30)
+        return cls(logarithmic, float(usual.mean()), scale, least)
+
+    def forward(self, values: Array) -> Array:
+        """From the lab's unit to standard units."""
+        shaped = np.log(np.maximum(values, self.least)) if self.logarithmic else values
+        return (shaped - self.center) / self.scale
+
+    def back(self, standard: float) -> float:
+        """From standard units to the lab's unit."""
+        shaped = standard * self.scale + self.center
+        return math.exp(min(shaped, 300.0)) if self.logarithmic else shaped
+
+
+def _nothing() -> Array:
+    return np.empty(0)
+
+
+def similarity(squared_distance: Array) -> Array:
+    """The rational quadratic kernel of shape 1: a mix of Gaussian kernels of all widths."""
+    return 1 / (1 + squared_distance)
+
+
+@dataclass(frozen=True)
+class Member:
+    """intercept + x·weights + coefficients·φ(x·projection), in the standard units of `target`.
+
+    x holds the features. In a Gaussian process φ is the similarity to each of `points`. In a
+    network it is tanh, after `offsets` and the last lab result times `lab_weights` are added.
+    """
+
+    target: Target
+    drift: Drift
+    intercept: float
+    weights: Array
+    projection: Array = field(default_factory=_nothing)
+    coefficients: Array = field(default_factory=_nothing)
+    points: Array = field(default_factory=_nothing)
+    offsets: Array = field(default_factory=_nothing)
+    lab_weights: Array = field(default_factory=_nothing)
+
+    def predict(self, features: Array, last_lab: Array) -> Array:
+        """The part that the inputs explain, for `features` (results, blocks × inputs)."""
+        result: Array = features @ self.weights + self.intercept
+        if self.coefficients.size:
+            result += self._basis(features @ self.projection, last_lab) @ self.coefficients
+        return result
+
+    def mean_slopes(self, features: Array, last_lab: Array) -> Array:
+        """The derivative of `predict` by each feature, averaged over the rows."""
+        if not self.coefficients.size:
+            return self.weights
+        place = features @ self.projection
+        basis = self._basis(place, last_lab)
+        if self.points.size:
+            pull = 2 * self.coefficients * basis**2
+            slopes = pull @ self.points - pull.sum(axis=1, keepdims=True) * place
+        else:
+            slopes = self.coefficients * (1 - basis**2)
+        total: Array = self.weights + self.projection @ slopes.mean(axis=0)
+        return total
+
+    def _basis(self, place: Array, last_lab: Array) -> Array:
+        if self.points.size:
+            distances = self._norms - 2 * place @ self.points.T
+            return similarity(distances + (place * place).sum(axis=1, keepdims=True))
+        feedback = lab_input(self.target, last_lab)[:, None] * self.lab_weights
+        hidden: Array = np.tanh(place + self.offsets + feedback)
+        return hidden
+
+    @cached_property
+    def _norms(self) -> Array:
+        norms: Array = (self.points * self.points).sum(axis=-1)
+        return norms
+
+    def follow(self, samples: Samples) -> tuple[Array, list[Belief]]:
+        """What the inputs explain of each result, and the belief about the rest after it."""
+        explained = self.predict(samples.flat, samples.last_lab)
+        residuals = self.target.forward(samples.values) - explained
+        return explained, follow(
+            self.drift, samples.sampled_at, residuals, samples.noise, samples.censored
+        )
+
+
+def lab_input(target: Target, last_lab: Array) -> Array:
+    """The last lab result as a network's input, in −1 to 1; 0 if there is none."""
+    scaled = np.minimum(np.maximum(target.forward(last_lab) / 3, -1.0), 1.0)
+    return np.where(np.isnan(scaled), 0.0, scaled)

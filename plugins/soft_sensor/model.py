@@ -1,0 +1,184 @@
+"""A trained soft sensor: its members, how they are blended, and its record of past errors."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Mask
+from .drift import Belief, Drift, advance, ignorance
+from .features import Layout
+from .gaussian import Tuning
+from .member import Member, Target
+from .samples import Past, Samples, newest_reported, noise_factor, unsteadiness
+
+VERSION = 1
+RECENT = 60
+"""How many of the newest results the correction uses."""
+# How far inputs and estimates may go beyond their training range, in widths of that range.
+_INPUT_REACH, _ESTIMATE_REACH = 0.5, 0.5
+
+
+@dataclass(frozen=True)
+class Record:
+    """What each member estimated for results before it knew them."""
+
+    sampled_at: Array
+    values: Array
+    estimates: Array
+    """Shape (results, members), in the lab's unit."""
+    spreads: Array
+    """The standard deviation that each member expected of its error; the same shape."""
+
+    def __getitem__(self, which: slice | Mask | np.ndarray) -> "Record":
+        return Record(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def joined(self, other: "Record") -> "Record":
+        """Both, in sampling order."""
+        names = [field.name for field in fields(self)]
+        both = Record(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        return both[np.argsort(both.sampled_at)]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What tuning decides. Given this, a model is fitted to results in closed form."""
+
+    layout: Layout
+    tolerance: float
+    """How old the newest row may be at a sampling time, in seconds."""
+    processes: dict[str, Tuning]
+    components: dict[str, int]
+    drifts: dict[str, Drift]
+    network: Member | None
+    influence: Array
+    """Each used input's share in the variation of the linear model."""
+    usual_speed: float
+    tuned_until: float
+    """The sampling time of the newest result that it has seen."""
+
+    def samples(self, past: Past) -> Samples:
+        """The results, with those from unsteady operation counting for less."""
+        samples = Samples.pair(past, self.layout, self.tolerance)
+        speed = unsteadiness(samples.features, self.influence)
+        return replace(samples, noise=noise_factor(speed, self.usual_speed))
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Fitted members, and the ranges of inputs and results that they were fitted on."""
+
+    members: dict[str, Member]
+    input_low: Array
+    input_high: Array
+    lowest: float
+    highest: float
+
+    def limited(self, features: Array) -> Array:
+        """The features, kept near the training range."""
+        margin = _INPUT_REACH * (self.input_high - self.input_low)
+        return np.minimum(np.maximum(features, self.input_low - margin), self.input_high + margin)
+
+    def estimate(
+        self, member: Member, explained: float, belief: Belief, time: float
+    ) -> tuple[float, float]:
+        """One member's estimate in the lab's unit, and the standard deviation it expects."""
+        belief = advance(member.drift, belief, time)
+        target = member.target
+        reach = _ESTIMATE_REACH * (self.highest - self.lowest)
+        # A lab result beyond the training range must still correct the estimate in full.
+        low, high = self.lowest - reach, self.highest + reach
+        level = target.back(belief.mean)
+        shift = level - target.back(0.0)
+        value = target.back(explained + belief.mean)
+        value = min(max(value, low + min(shift, 0.0)), high + max(shift, 0.0))
+        spread = (belief.variance + member.drift.noise) ** 0.5 * target.scale
+        return value, spread * abs(value) if target.logarithmic else spread
+
+    def beliefs(self, samples: Samples) -> dict[str, Belief]:
+        """Each member's belief about its drift after these results."""
+        samples = replace(samples, features=self.limited(samples.features))
+        return {
+            name: (member.follow(samples)[1] or [ignorance(member.drift)])[-1]
+            for name, member in self.members.items()
+        }
+
+    def test(self, samples: Samples, tested: Mask) -> Record:
+        """Estimate the `tested` results, each corrected by those reported before its sampling."""
+        tested = tested & (samples.censored == 0)
+        first = max(int(tested.argmax()) - RECENT, 0)
+        samples, tested = samples[first:], tested[first:]
+        samples = replace(samples, features=self.limited(samples.features))
+        before = newest_reported(samples.sampled_at, samples.reported_at)
+        table = np.empty((2, int(tested.sum()), len(self.members)))
+        for column, member in enumerate(self.members.values() if tested.any() else ()):
+            explained, beliefs = member.follow(samples)
+            beliefs.append(ignorance(member.drift))
+            for row, index in enumerate(np.flatnonzero(tested)):
+                table[:, row, column] = self.estimate(
+                    member, explained[index], beliefs[before[index]], samples.sampled_at[index]
+                )
+        return Record(samples.sampled_at[tested], samples.values[tested], table[0], table[1])
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that is stored of a training."""
+
+    recipe: Recipe
+    ensemble: Ensemble
+    record: Record
+    shares: Array
+    """Each member's weight in the estimate."""
+    width: float
+    """Half the 90 % interval, in expected standard deviations."""
+    influence: Array
+    """Each used input's share in the variation of the estimate."""
+    learned: Array
+    """Sampling time, value and censoring of the results that it was trained on: (results, 3)."""
+    tried_at: float
+    """The newest sampling time when tuning was last tried."""
+
+
+def to_state(model: Model) -> dict[str, Any]:
+    """The model as dicts, lists, numbers and arrays."""
+    return {"version": VERSION, "model": _plain(model)}
+
+
+def from_state(state: dict[str, Any]) -> Model:
+    """The model that `to_state` was given."""
+    if state.get("version") != VERSION:
+        raise ValueError(
+            f"the stored model has version {state.get('version')}, and this sidecut reads "
+            f"version {VERSION}: train a new one with `sidecut train`"
+        )
+    model: Model = _revived(state["model"])
+    return model
+
+
+_CLASSES = {
+    kind.__name__: kind
+    for kind in (Drift, Ensemble, Layout, Member, Model, Recipe, Record, Target, Tuning)
+}
+
+
+def _plain(item: Any) -> Any:
+    if type(item) in _CLASSES.values():
+        names = type(item).__annotations__
+        parts = {name: getattr(item, name) for name in names}
+        return {"class": type(item).__name__, **_plain(parts)}
+    if isinstance(item, dict):
+        return {key: _plain(value) for key, value in item.items()}
+    # Each stored array has a fixed cost, which is wasted on small ones.
+    if isinstance(item, np.ndarray) and item.ndim == 1 and item.size < 64 and item.dtype == float:
+        return item.tolist()
+    return item
+
+
+def _revived(item: Any) -> Any:
+    if isinstance(item, list):
+        return np.array(item, dtype=np.float64)
+    if not isinstance(item, dict):
+        return item
+    parts = {key: _revived(value) for key, value in item.items() if key != "class"}
+    return _CLASSES[item["class"]](**parts) if "class" in item else parts

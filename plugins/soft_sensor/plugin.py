@@ -1,0 +1,221 @@
+"""The `soft_sensor` plugin."""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from sidecut.agent.sdk import (
+    Duration,
+    Estimator,
+    History,
+    Lab,
+    LabResult,
+    NotReady,
+    Outputs,
+    Quality,
+    Scan,
+    Settings,
+    State,
+    Tag,
+    Trained,
+    Value,
+    Window,
+)
+
+from .arrays import Array
+from .formulas import Formula, parse_formula
+from .model import RECENT, Model, from_state, to_state
+from .samples import Past
+from .tables import input_table, member_table
+from .tracking import Rows, Tracker
+from .training import LEAST_RESULTS, MOST_RESULTS, TooLittleData, Trainer
+
+MOST_INPUTS = 100
+_FormulaText = Annotated[
+    Formula,
+    PlainValidator(parse_formula, json_schema_input_type=str),
+    PlainSerializer(lambda formula: formula.text, return_type=str),
+]
+
+
+class SoftSensorSettings(Settings):
+    inputs: list[Tag] = Field(max_length=MOST_INPUTS)
+    """The tags to estimate from. Their lags and weights are found from the data."""
+    lab: Lab
+    """The lab property to estimate."""
+    model: Literal["auto", "neural", "pls", "gp"] = "auto"
+    """A neural network, partial least squares, a Gaussian process, or `auto`: all of them,
+    weighted by their errors on results that they had not yet seen."""
+    derived: dict[str, _FormulaText] = Field(default={}, max_length=MOST_INPUTS)
+    """Further inputs, each a name and a formula: `{ steam_ratio = "steam / feed" }`."""
+    max_delay: Annotated[Duration, Field(gt=0)] | None = None
+    """How long an input can take to have its full effect. Default: 4 h, or 48 scans if longer."""
+
+    @model_validator(mode="after")
+    def _distinct_inputs(self) -> Self:
+        names = [*self.inputs, *self.derived]
+        if not names:
+            raise ValueError("give at least one tag in `inputs` or one formula in `derived`")
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(
+                    f"{str(name)!r} stands twice in `inputs` and `derived`: remove one"
+                )
+        return self
+
+
+class SoftSensor(Estimator[SoftSensorSettings]):
+    """Estimates a lab property in every scan, as `value`, with a 90 % interval `low` to `high`.
+
+    Each lab result corrects the estimate at once and starts a retraining; a new model takes over
+    without a bump. The outputs are uncertain while an input is missing or well outside its
+    training range, and bad without a model or without the inputs that matter most.
+    """
+
+    def setup(self) -> None:
+        settings = self.settings
+        self._names = [*map(str, settings.inputs), *settings.derived]
+        self._sources = [(tag,) for tag in settings.inputs]
+        self._tags_of = [*self._sources, *(formula.tags for formula in settings.derived.values())]
+        self._tags = list(dict.fromkeys(tag for tags in self._tags_of for tag in tags))
+        self._horizon = settings.max_delay or max(4 * 3600.0, 48 * self.period)
+        if self._horizon < self.period:
+            raise ValueError("max_delay is shorter than the scan's period: raise it")
+        # Fast scans are thinned, so that a training reads at most some millions of values.
+        finest = self._horizon / min(max(10_000 // len(self._tags), 240), 1440)
+        self._resolution = finest if self.period < finest else 0.0
+        self._rows = Rows(len(self._names), self._horizon, self._resolution)
+        self._history = History(0.0)
+        self._past: Past | None = None
+        self._model: Model | None = None
+        self._tracker: Tracker | None = None
+        self._transfer = 0.0
+        """What is left of the difference between the models before and after a change."""
+        self._transfer_time = min(300.0, 30 * self.period)
+
+    def outputs(self) -> dict[str, str]:
+        return dict.fromkeys(("value", "low", "high"), self.units.get(self.settings.lab, ""))
+
+    def memory(self) -> Window:
+        return Window(labs=RECENT, lead=self._horizon, resolution=self._resolution)
+
+    def training(self) -> Window:
+        return Window(labs=MOST_RESULTS, lead=self._horizon, resolution=self._resolution)
+
+    def start(self, history: History) -> None:
+        self._history, self._past = history, self._read(history)
+        recent = history.times >= history.now - self._horizon
+        self._rows.times, self._rows.table = history.times[recent], self._past.table[recent]
+
+    def on_lab(self, result: LabResult, history: History) -> None:
+        self._history, self._past = history, None
+
+    def adopt(self, model: State) -> None:
+        adopted = from_state(model)
+        if adopted.recipe.layout.used.max() >= len(self._names):
+            raise ValueError("the model was trained on other inputs")
+        self._model = adopted
+
+    def state(self) -> State:
+        return {"version": 1, "transfer": self._transfer}
+
+    def restore(self, state: State) -> None:
+        self._transfer = float(state["transfer"])
+
+    def train(self, history: History, current: State | None) -> Trained:
+        trainer = Trainer(self.settings.model, max(self.period, self._resolution), self._horizon)
+        try:
+            in_use = from_state(current) if current else None
+        except ValueError:
+            in_use = None
+        try:
+            outcome = trainer.train(self._read(history), in_use)
+        except TooLittleData as lack:
+            raise NotReady(f"no model of {self.settings.lab} yet: {lack}") from None
+        tables = {"Inputs": input_table(outcome, self._names), "Models": member_table(outcome)}
+        return Trained(
+            to_state(outcome.model), outcome.promote, outcome.reason, outcome.scores, tables
+        )
+
+    def step(self, scan: Scan) -> Outputs:
+        readings = {tag: scan.reading(tag) for tag in self._tags}
+        row = [[math.nan if r.quality is Quality.BAD else r.value for r in readings.values()]]
+        self._rows.add(scan.time, self._inputs(np.array(row))[0])
+        if self._model is None:
+            raise NotReady(self._waiting())
+        tracker = self._track(self._model)
+        self._transfer *= math.exp(-scan.dt / self._transfer_time)
+        quality, reason = self._judge(tracker, readings)
+        value, below, above = tracker.estimate(self._rows)
+        value += self._transfer
+        return {
+            "value": Value(value, quality, reason),
+            "low": Value(value - below, quality, reason),
+            "high": Value(value + above, quality, reason),
+        }
+
+    def _track(self, model: Model) -> Tracker:
+        """Take in new results at once, and a new model without a bump."""
+        tracker = self._tracker
+        if self._past is None:
+            self._past = self._read(self._history)
+            tracker = Tracker(tracker.model, self._past) if tracker else None
+        if tracker is None or tracker.model is not model:
+            before, tracker = tracker, Tracker(model, self._past)
+            if before is not None:
+                self._transfer += before.estimate(self._rows)[0] - tracker.estimate(self._rows)[0]
+        self._tracker = tracker
+        return tracker
+
+    def _judge(self, tracker: Tracker, readings: dict[Tag, Value]) -> tuple[Quality, str]:
+        rows, used = self._rows, tracker.model.recipe.layout.used
+        doubts: list[str] = []
+        dead = np.isnan(rows.table[-1, used])
+        for index, is_dead in zip(used.tolist(), dead.tolist(), strict=True):
+            known = len(doubts)
+            for tag in self._tags_of[index]:
+                _, quality, reason = readings[tag]
+                if quality is not Quality.GOOD:
+                    doubts.append(f"{tag} is {quality}" + (f": {reason}" if reason else ""))
+            if is_dead and len(doubts) == known:
+                doubts.append(f"{self._names[index]} has no finite value")
+        if doubts and dead.any() and (dead.all() or tracker.lost(dead) > 0.5):
+            raise NotReady(f"the inputs that matter most are missing: {_listed(doubts)}")
+        # One noisy sample must not stop a controller, but slow scans cannot wait for three.
+        outside = tracker.outside(rows.table[-3 if self.period < 900 else -1 :])
+        for position in np.flatnonzero(outside & (tracker.model.influence > 0.1 / len(used))):
+            doubts.append(
+                f"{self._names[used[position]]} is outside its training range, "
+                f"{tracker.trained_low[position]:.4g} to {tracker.trained_high[position]:.4g}"
+            )
+        return (Quality.UNCERTAIN, _listed(doubts)) if doubts else (Quality.GOOD, "")
+
+    def _waiting(self) -> str:
+        lab, count = self.settings.lab, len(self._history.labs)
+        if count < LEAST_RESULTS:
+            return f"waiting for lab results of {lab}: has {count} of the {LEAST_RESULTS} it needs"
+        return f"waiting for the first training on results of {lab} with recorded inputs"
+
+    def _inputs(self, table: Array) -> Array:
+        """From a table of the tags to one of the inputs, which are tags or formulas."""
+        if not self.settings.derived:
+            return table
+        columns = dict(zip(map(str, self._tags), table.T, strict=True))
+        derived = [formula(columns) for formula in self.settings.derived.values()]
+        return np.column_stack([table[:, : len(self.settings.inputs)], *derived])
+
+    def _read(self, history: History) -> Past:
+        side = {"": 0.0, "<": -1.0, ">": 1.0}
+        labs = [
+            (lab.sampled_at, lab.reported_at, lab.value, side[lab.censored]) for lab in history.labs
+        ]
+        table = self._inputs(history.matrix(self._tags))
+        return Past(history.times, table, *np.reshape(labs, (len(labs), 4)).T)
+
+
+def _listed(doubts: list[str]) -> str:
+    distinct = list(dict.fromkeys(doubts))
+    more = f"; and {len(distinct) - 3} more" if len(distinct) > 3 else ""
+    return "; ".join(distinct[:3]) + more

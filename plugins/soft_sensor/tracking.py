@@ -1,0 +1,80 @@
+"""The running estimate: a function of the model, the recent results and the recent rows."""
+
+import numpy as np
+
+from .arrays import Array, Mask
+from .blending import blend
+from .model import Model
+from .samples import Past
+
+# How far an input may go beyond its training range unremarked, in widths of that range.
+_MARGIN = 0.25
+
+
+class Rows:
+    """The rows of the last `horizon` seconds: the first of each `resolution`, and the newest."""
+
+    def __init__(self, inputs: int, horizon: float, resolution: float) -> None:
+        self._horizon, self._resolution = horizon, resolution
+        self.times = np.empty(0)
+        self.table = np.empty((0, inputs))
+
+    def add(self, time: float, row: Array) -> None:
+        """Append a row. If the clock was set back, the rows that now lie ahead are dropped."""
+        first, last = self.times.searchsorted([time - self._horizon, time]).tolist()
+        if self._resolution and last - first > 1:
+            older, newer = self.times[last - 2 : last] // self._resolution
+            last -= int(older == newer)
+        self.times = np.concatenate([self.times[first:last], [time]])
+        self.table = np.concatenate([self.table[first:last], row[None]])
+
+
+class Tracker:
+    """A model, corrected by the results in `past`."""
+
+    def __init__(self, model: Model, past: Past) -> None:
+        self.model = model
+        ensemble, layout = model.ensemble, model.recipe.layout
+        beliefs = ensemble.beliefs(model.recipe.samples(past))
+        self._members = [
+            (member, beliefs[name])
+            for share, (name, member) in zip(model.shares, ensemble.members.items(), strict=True)
+            if share
+        ]
+        self._shares = model.shares[model.shares > 0]
+        self._last_lab = past.values[-1:] if len(past.values) else np.array([np.nan])
+        self.trained_low = ensemble.input_low * layout.scale + layout.center
+        self.trained_high = ensemble.input_high * layout.scale + layout.center
+        margin = _MARGIN * (self.trained_high - self.trained_low)
+        self._low, self._high = self.trained_low - margin, self.trained_high + margin
+
+    def estimate(self, rows: Rows) -> tuple[float, float, float]:
+        """The estimate at the newest row, and how far the interval reaches below and above it."""
+        model, time = self.model, float(rows.times[-1])
+        features = model.recipe.layout.features(rows.times, rows.table, rows.times[-1:])
+        flat = model.ensemble.limited(features).reshape(1, -1)
+        each = [
+            model.ensemble.estimate(
+                member, member.predict(flat, self._last_lab).item(), belief, time
+            )
+            for member, belief in self._members
+        ]
+        estimates, spreads = np.array(each).T
+        value, spread = (float(number) for number in blend(estimates, spreads, self._shares))
+        half = model.width * spread
+        if self._members[0][0].target.logarithmic and value > 0:
+            # The same width, on a ratio scale: the low end stays above 0.
+            above = half + (half**2 + value**2) ** 0.5 - value
+            return value, 2 * half - above, above
+        return value, half, half
+
+    def outside(self, table: Array) -> Mask:
+        """The used inputs that are well beyond their training range in all of these rows."""
+        values = table[:, self.model.recipe.layout.used]
+        return np.asarray(((values < self._low) | (values > self._high)).all(axis=0))
+
+    def lost(self, dead: Mask) -> float:
+        """The share of influence that these used inputs have and the others cannot stand in for."""
+        layout = self.model.recipe.layout
+        explained = (layout.correlation[~dead][:, dead] * layout.stand_in(dead)).sum(axis=0)
+        return float(self.model.influence[dead] @ np.sqrt(np.maximum(1 - explained, 0.0)))

@@ -1,0 +1,206 @@
+"""One training: tune when it is due, test the new tuning against the old, fit, and blend."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import members
+from .arrays import Array
+from .blending import blend_shares, capped_errors, interval_width
+from .explaining import influence_of
+from .features import Layout
+from .model import Ensemble, Model, Recipe, Record
+from .samples import Past, Samples
+
+LEAST_RESULTS = 15
+MOST_RESULTS = 600
+_RECORD_LENGTH = 240
+
+
+class TooLittleData(Exception):
+    """The message says what training waits for."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A trained model, and whether it should replace the one in use."""
+
+    model: Model
+    promote: bool
+    reason: str
+    scores: dict[str, float]
+    slopes: Array
+    """The mean slope of the estimate by each feature, in the lab's unit."""
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Trains one kind of model. `period` is the least time between rows, in seconds."""
+
+    kind: str
+    period: float
+    horizon: float
+
+    def train(self, past: Past, current: Model | None) -> Outcome:
+        """A new model. It goes on from `current`, unless that was tuned on a retracted result."""
+        if current is None:
+            return self._first(past, "the first model")
+        retracted = _retracted(current.learned, past)
+        if len(retracted) and retracted.min() <= current.recipe.tuned_until:
+            return self._first(past, "the model in use had learned a result that no longer counts")
+        samples = current.recipe.samples(past)
+        if len(samples) < LEAST_RESULTS:
+            return self._first(past, "the model in use no longer fits the recorded rows")
+        unseen = ~np.isin(samples.sampled_at, np.setdiff1d(current.learned[:, 0], retracted))
+        record = current.record[~np.isin(current.record.sampled_at, retracted)]
+        record = record.joined(current.ensemble.test(samples, unseen))
+        if unseen.sum() > len(samples) / 2:
+            return self._first(past, "most results are new to the model in use")
+        refitted = f"refitted with {unseen.sum()} new result(s) and the tuning in use"
+        if len(retracted):
+            refitted = "refitted without a result that no longer counts"
+        waited = int((samples.sampled_at > current.tried_at).sum())
+        due = self.kind == "neural" or not unseen.any() or waited >= _tuning_interval(len(samples))
+        if len(retracted) or not due:
+            return self._finish(past, samples, current.recipe, record, current.tried_at, refitted)
+
+        held = _held_back(len(samples))
+        held = min(held, int((samples.sampled_at > current.recipe.tuned_until).sum()))
+        if held == 0:
+            return self._first(past, "the results that were held back are gone")
+        first_held = float(samples.sampled_at[-held])
+        recipe = self._tune(past, first_held, current.recipe)
+        candidate = recipe.samples(past)
+        trials = (
+            self._trial(candidate, recipe, first_held),
+            self._trial(samples, current.recipe, first_held),
+        )
+        new, old = _compare(*trials, current.shares)
+        # A tie goes to the model that has seen more, and the more so the older the other is.
+        behind = int((samples.sampled_at > current.recipe.tuned_until).sum()) - held
+        allowed = 1.02 + 0.1 * behind / len(samples)
+        verdict = f"error {new:.4g} against {old:.4g} on the {held} newest results, unseen by both"
+        newest = float(samples.sampled_at[-1])
+        if new <= old * allowed:
+            outcome = self._finish(past, candidate, recipe, record, newest, f"no worse: {verdict}")
+        elif self.kind == "neural":
+            outcome = self._finish(past, candidate, recipe, record, newest, f"worse: {verdict}")
+            outcome = replace(outcome, promote=False)
+        else:
+            reason = f"{refitted}; a new tuning was worse: {verdict}"
+            outcome = self._finish(past, samples, current.recipe, record, newest, reason)
+        return replace(
+            outcome, scores={**outcome.scores, "test_rmse": new, "test_rmse_in_use": old}
+        )
+
+    def _first(self, past: Past, reason: str) -> Outcome:
+        """Train from nothing. The newest third is estimated before it is learned, as a record."""
+        times = past.sampled_at[past.covered(self._tolerance(past))]
+        if len(times) < LEAST_RESULTS:
+            message = f"has {len(times)} of the {LEAST_RESULTS} lab results that it needs"
+            if len(times) < len(past.values):
+                lacking = len(past.values) - len(times)
+                message += f"; {lacking} more have no inputs recorded at their sampling time"
+            raise TooLittleData(message)
+        tested = min(len(times) // 3, _RECORD_LENGTH)
+        recipe = self._tune(past, times[-tested], None)
+        samples = recipe.samples(past)
+        parts = [
+            self._trial(samples[: part[-1] + 1], recipe, samples.sampled_at[part[0]])
+            for part in np.array_split(np.arange(len(samples))[-tested:], min(tested, 12))
+        ]
+        record = parts[0]
+        for part in parts[1:]:
+            record = record.joined(part)
+        recipe = self._tune(past, times[-_held_back(len(times))], recipe)
+        return self._finish(past, recipe.samples(past), recipe, record, times[-1], reason)
+
+    def _tolerance(self, past: Past) -> float:
+        return min(max(3 * max(past.spacing(), self.period), self.horizon / 16), self.horizon)
+
+    def _tune(self, past: Past, before: float, start: Recipe | None) -> Recipe:
+        """Tune on the results that were sampled before the given time."""
+        tolerance = self._tolerance(past)
+        times = past.sampled_at[past.covered(tolerance) & (past.sampled_at < before)]
+        layout = Layout.learn(past.present(times), max(past.spacing(), self.period), self.horizon)
+        if not len(layout.used):
+            raise TooLittleData("every input is constant or missing at the sampling times")
+        samples = Samples.pair(past, layout, tolerance)
+        return members.tune(self.kind, samples[: len(times)], layout, tolerance, start)
+
+    def _trial(self, samples: Samples, recipe: Recipe, first: float) -> Record:
+        """Fit to the results before `first`, and estimate the others."""
+        tested = samples.sampled_at >= first
+        return members.fit(self.kind, samples[~tested], recipe).test(samples, tested)
+
+    def _finish(
+        self,
+        past: Past,
+        samples: Samples,
+        recipe: Recipe,
+        record: Record,
+        tried_at: float,
+        reason: str,
+    ) -> Outcome:
+        ensemble = members.fit(self.kind, samples, recipe)
+        record = record[-_RECORD_LENGTH:]
+        shares = blend_shares(record)
+        slopes = _slopes(ensemble, shares, samples[-100:])
+        learned = np.column_stack([samples.sampled_at, samples.values, samples.censored])
+        model = Model(
+            recipe,
+            ensemble,
+            record,
+            shares,
+            interval_width(record, shares),
+            influence_of(samples.features, slopes),
+            learned,
+            float(tried_at),
+        )
+        scores = {"results": float(len(samples))}
+        if len(record.values):
+            errors = record.estimates @ shares - record.values
+            scores["rmse"] = float(np.sqrt(np.mean(errors**2)))
+            scores["mae"] = float(np.mean(np.abs(errors)))
+        return Outcome(model, True, reason, scores, slopes)
+
+
+def _held_back(results: int) -> int:
+    return min(max(results // 10, 3), 24)
+
+
+def _tuning_interval(results: int) -> int:
+    return max(results // 12, 3)
+
+
+def _retracted(learned: Array, past: Past) -> Array:
+    """The sampling times of learned results that have since been rejected or corrected."""
+    if len(past.values) >= MOST_RESULTS:
+        # Older ones have only left the window.
+        learned = learned[learned[:, 0] >= past.sampled_at[0]]
+    if not len(past.values):
+        return learned[:, 0]
+    now = np.column_stack([past.sampled_at, past.values, past.censored])
+    rows = np.minimum(past.sampled_at.searchsorted(learned[:, 0]), len(now) - 1)
+    gone: Array = learned[(now[rows] != learned).any(axis=1), 0]
+    return gone
+
+
+def _compare(new: Record, old: Record, shares: Array) -> tuple[float, float]:
+    """The RMSE of both on the results that they share."""
+    _, in_new, in_old = np.intersect1d(new.sampled_at, old.sampled_at, return_indices=True)
+    if not len(in_new):
+        return 0.0, 0.0
+    estimates = np.column_stack([new.estimates[in_new] @ shares, old.estimates[in_old] @ shares])
+    errors = np.sqrt((capped_errors(new.values[in_new], estimates) ** 2).mean(axis=0))
+    return float(errors[0]), float(errors[1])
+
+
+def _slopes(ensemble: Ensemble, shares: Array, samples: Samples) -> Array:
+    total = np.zeros(samples.flat.shape[1])
+    level = float(np.median(samples.values))
+    for share, member in zip(shares, ensemble.members.values(), strict=True):
+        if share:
+            unit = member.target.scale * (level if member.target.logarithmic else 1.0)
+            total += share * unit * member.mean_slopes(samples.flat, samples.last_lab)
+    return total
