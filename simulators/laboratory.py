@@ -50,5 +50,5 @@ class Laboratory:
             self._next_blunder += int(random.integers(*_RESULTS_PER_BLUNDER))
         if delay is None:
             delay = 60.0 * int(random.integers(60, 180))
-        value = round(true_value * math.exp(error), 1)
+        value = float(round(true_value * math.exp(error)))  # reported in whole units of 0.1 mm
         return Sample(self._count, value, sampled_at, sampled_at + delay, true_value, blunder)

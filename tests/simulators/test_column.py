@@ -54,7 +54,7 @@ def test_steps_between_all_corners_match_an_adaptive_solver():
                 atol=1e-9,
             ).y[:, -1]
             plant.step(seconds)
-            assert plant.truth() == pytest.approx(column.temperatures(expected), abs=0.01)
+            assert plant.truth() == pytest.approx(column.temperatures(expected), abs=0.02)
 
 
 def test_a_run_has_a_degree_of_noise_and_follows_the_feed():

@@ -1,0 +1,1 @@
+"""The stand-in DCS: the four plants behind an OPC UA server."""
