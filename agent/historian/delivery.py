@@ -1,0 +1,76 @@
+"""Puts parcels into the database, each exactly once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import sqlalchemy as sa
+
+from ..errors import SidecutError
+from . import blocks, tables
+from .errors import RowRefused
+from .parcels import Lane, Parcel, Scans, decode_record, decode_scans
+from .records import Event, LabEntry, WriteAttempt
+from .store import Historian
+
+_MARKS = tables.deliveries
+_DELIVERED = sa.select(_MARKS).where(_MARKS.c.stream.in_(sa.bindparam("streams", expanding=True)))
+_MARK = sa.text(
+    f"INSERT INTO {_MARKS.name} (stream, number) VALUES (:stream, :number) "
+    "ON CONFLICT (stream) DO UPDATE SET number = excluded.number"
+)
+
+
+def deliver(
+    historian: Historian, parcels: Sequence[Parcel], on_refusal: Callable[[Parcel, str], None]
+) -> None:
+    """Stores the parcels, except any that the database will never take.
+
+    Raises if the database is down. The same parcels can then be offered again.
+    """
+    try:
+        _store(historian, parcels)
+    except Exception as error:
+        if isinstance(error, SidecutError | MemoryError) and not isinstance(error, RowRefused):
+            raise
+        if len(parcels) == 1:
+            on_refusal(parcels[0], str(error))
+            return
+        half = len(parcels) // 2
+        deliver(historian, parcels[:half], on_refusal)
+        deliver(historian, parcels[half:], on_refusal)
+
+
+def _store(historian: Historian, parcels: Sequence[Parcel]) -> None:
+    """One transaction. It also marks how far each stream has come, since a crash or a lost answer
+    can keep the spool from learning that it was committed."""
+    database = historian.database
+    with database.writing("readings") as connection:
+        streams = list({parcel.stream for parcel in parcels})
+        marks = {row[0]: row[1] for row in connection.execute(_DELIVERED, {"streams": streams})}
+        new = [parcel for parcel in parcels if parcel.number > marks.get(parcel.stream, 0)]
+        if not new:
+            return
+        groups: dict[tuple[str, ...], list[Scans]] = {}
+        records = []
+        for parcel in new:
+            marks[parcel.stream] = parcel.number
+            if parcel.lane == Lane.READINGS:
+                scans = decode_scans(parcel.payload)
+                groups.setdefault(scans.tags, []).append(scans)
+            else:
+                records.append(decode_record(parcel.payload))
+        for tags, group in groups.items():
+            rows = blocks.pack(
+                blocks.lay_out(database, connection, tags),
+                np.concatenate([scans.times for scans in group]),
+                np.concatenate([scans.values for scans in group]),
+                np.concatenate([scans.qualities for scans in group]),
+            )
+            blocks.store(database, connection, rows)
+        if events := [record for record in records if isinstance(record, Event)]:
+            historian.events.add_within(connection, events)
+        if attempts := [record for record in records if isinstance(record, WriteAttempt)]:
+            historian.writes.add_within(connection, attempts)
+        if entries := [record for record in records if isinstance(record, LabEntry)]:
+            historian.labs.add_within(connection, entries)
+        connection.execute(_MARK, [{"stream": key, "number": it} for key, it in marks.items()])

@@ -1,0 +1,209 @@
+"""The bounded queue on disk that every recorded row passes through.
+
+It is a small SQLite file of its own, which brings checksummed commits: a tail torn by a crash is
+dropped when the file is next opened.
+"""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError, SidecutError
+from .parcels import Lane, Parcel
+
+FORMAT = 1
+"""Of the file and of the payloads in it."""
+
+_CREATE = f"""
+BEGIN;
+CREATE TABLE parcels (
+    position INTEGER PRIMARY KEY AUTOINCREMENT,
+    stream TEXT NOT NULL,
+    number INTEGER NOT NULL,
+    lane INTEGER NOT NULL,
+    rows INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    payload BLOB NOT NULL
+);
+CREATE INDEX parcels_lane ON parcels (lane, position, size);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class SpoolFailed(SidecutError):
+    """The spool cannot be used now; mostly the disk is full."""
+
+
+class Spool:
+    """Thread-safe. After a failure it opens its file afresh at the next call."""
+
+    def __init__(self, folder: Path, limit: int, on_damage: Callable[[str], None]) -> None:
+        self.folder = folder
+        self._file = folder / "queue.db"
+        self._limit = limit
+        self._on_damage = on_damage
+        self._lock = threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+        self._sizes = dict.fromkeys(Lane, 0)
+        # Up to this position all is in the database, even if a full disk kept us from deleting it.
+        self._delivered = 0
+        self._appended = 0
+        self._closed = self._handed_out = False
+        self.has_overflowed = False
+
+    @property
+    def holds_recent(self) -> bool:
+        """Whether something that was appended since the start is not delivered yet."""
+        return self._appended > self._delivered
+
+    @property
+    def size(self) -> int:
+        """Bytes that wait."""
+        return sum(self._sizes.values())
+
+    def open(self) -> None:
+        """InputError for a spool from a newer version, which is left as it is."""
+        with self._using():
+            pass
+
+    def append(self, parcels: Sequence[Parcel]) -> int:
+        """Stores all or none, durably. Returns how many older rows had to make room."""
+        with self._using() as connection:
+            sizes = dict(self._sizes)
+            for parcel in parcels:
+                sizes[parcel.lane] += parcel.size
+            if sizes[Lane.VITAL] > self._limit:
+                raise SpoolFailed(
+                    f"the spool in {self.folder} is full of audit rows and lab results; "
+                    "bring the database back, or raise historian.spool_megabytes"
+                )
+            connection.execute("BEGIN IMMEDIATE")
+            connection.executemany(
+                "INSERT INTO parcels (stream, number, lane, rows, payload, size) "
+                "VALUES (?, ?, ?, ?, ?, ?)",
+                [(*parcel, parcel.size) for parcel in parcels],
+            )
+            last = connection.execute("SELECT last_insert_rowid()").fetchone()[0]
+            lost = self._make_room(connection, sizes)
+            connection.execute("COMMIT")
+            self._sizes, self._appended = sizes, last
+            self.has_overflowed |= lost > 0
+            return lost
+
+    def _make_room(self, connection: sqlite3.Connection, sizes: dict[Lane, int]) -> int:
+        lost = 0
+        for lane in (Lane.READINGS, Lane.EVENTS):
+            while sum(sizes.values()) > self._limit and sizes[lane] > 0:
+                position, rows, size = connection.execute(
+                    "SELECT position, rows, size FROM parcels WHERE lane = ? "
+                    "ORDER BY position LIMIT 1",
+                    (lane,),
+                ).fetchone()
+                connection.execute("DELETE FROM parcels WHERE position = ?", (position,))
+                sizes[lane] -= size
+                lost += rows if position > self._delivered else 0
+        return lost
+
+    def oldest(self, size: int) -> tuple[list[Parcel], int]:
+        """The oldest parcels, about `size` bytes of them, and the position of the last."""
+        parcels, last = [], 0
+        with self._using() as connection:
+            cursor = connection.execute(
+                "SELECT position, stream, number, lane, rows, payload FROM parcels "
+                "WHERE position > ? ORDER BY position",
+                (self._delivered,),
+            )
+            while size > 0 and (row := cursor.fetchone()):
+                last, stream, number, lane, rows, payload = row
+                parcels.append(Parcel(stream, number, Lane(lane), rows, payload))
+                size -= parcels[-1].size
+            cursor.close()
+            self._handed_out = True
+        return parcels, last
+
+    def trim(self, position: int) -> None:
+        """Forgets the parcels up to a position that `oldest` gave."""
+        with self._lock:
+            # A new spool may have been begun since, with positions that start again.
+            if not self._handed_out:
+                return
+            self._delivered = position
+        with self._using() as connection:
+            freed = connection.execute(
+                "SELECT lane, size FROM parcels WHERE position <= ?", (position,)
+            ).fetchall()
+            # No need to wait for the disk: what comes back after a power cut is known as delivered.
+            connection.execute("PRAGMA synchronous = NORMAL")
+            connection.execute("DELETE FROM parcels WHERE position <= ?", (position,))
+            connection.execute("PRAGMA synchronous = FULL")
+            for lane, size in freed:
+                self._sizes[lane] -= size
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._disconnect()
+
+    @contextmanager
+    def _using(self) -> Iterator[sqlite3.Connection]:
+        with self._lock:
+            if self._closed:
+                raise SpoolFailed("the spool is closed")
+            try:
+                yield self._connection or self._connect()
+            except (sqlite3.Error, OSError) as error:
+                self._disconnect()
+                code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+                if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                    self._set_aside(error)
+                raise SpoolFailed(f"cannot use the spool in {self.folder}: {error}") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        connection = self._connection = sqlite3.connect(
+            self._file, timeout=0.5, isolation_level=None, check_same_thread=False
+        )
+        # This needs no shared-memory file, which could not be made on a full disk.
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+        found = connection.execute("PRAGMA user_version").fetchone()[0]
+        if found > FORMAT:
+            self._disconnect()
+            raise InputError(
+                f"the spool in {self.folder} is from a newer sidecut (format {found}). Nothing was "
+                "changed. Run that version until the spool is empty, then remove the folder"
+            )
+        connection.executescript(
+            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+            "PRAGMA secure_delete = FAST; PRAGMA wal_autocheckpoint = 250;"
+            "PRAGMA journal_size_limit = 2000000"
+        )
+        if found == 0:
+            connection.executescript(_CREATE)
+            self._delivered = self._appended = 0
+            self._handed_out = False
+        totals = dict(connection.execute("SELECT lane, sum(size) FROM parcels GROUP BY lane"))
+        self._sizes = {lane: totals.get(lane, 0) for lane in Lane}
+        return connection
+
+    def _disconnect(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def _set_aside(self, error: Exception) -> None:
+        kept = self.folder / f"damaged-{time.time_ns()}.db"
+        try:
+            for ending in ("-wal", "-shm", ""):
+                if (file := Path(f"{self._file}{ending}")).exists():
+                    file.rename(f"{kept}{ending}")
+        except OSError:
+            return
+        self._sizes = dict.fromkeys(Lane, 0)
+        self._on_damage(
+            f"the spool is damaged ({error}); the rows in it are not delivered. "
+            f"It is kept as {kept}, and a new one is begun"
+        )
