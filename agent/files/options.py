@@ -22,9 +22,9 @@ class FileOptions(Settings):
     """Zone of times that carry no offset: a name such as Europe/Berlin, or an offset: +03:30."""
     date_order: Literal["auto", "day-first", "month-first", "year-first"] = "auto"
     """How to read 01/02/03. With auto, the file's own dates must prove the order."""
-    repeated_hour: Literal["auto", "first", "second"] = "auto"
+    repeated_hour: Literal["auto", "first", "second", "skip"] = "auto"
     """Which pass of the repeated autumn hour is meant, where the order of rows does not tell."""
-    decimal: Literal["auto", "point", "comma"] = "auto"
+    decimal: Literal["auto", "point", "comma", "slash"] = "auto"
     """The decimal mark. With auto, the file's own numbers must prove it."""
     encoding: str | None = None
     """Encoding of a text file without a byte-order mark, such as cp1252. Detected if not given."""
@@ -35,6 +35,8 @@ class FileOptions(Settings):
     tag, value, quality, sampled_at, reported_at, property, sample_id and status."""
     missing: list[str] = Field(default_factory=list)
     """Numbers or words that stand for "no value", such as -9999, beside the usual ones."""
+    good_quality: list[str] = Field(default_factory=list)
+    """The codes that mean good in a history file's quality column. All others then mean bad."""
 
     @field_validator("timezone")
     @classmethod
@@ -58,9 +60,9 @@ class FileOptions(Settings):
     def _sheet_number(cls, given: object) -> object:
         return str(given) if type(given) is int else given
 
-    @field_validator("missing", mode="before")
+    @field_validator("missing", "good_quality", mode="before")
     @classmethod
-    def _missing_numbers(cls, given: object) -> object:
+    def _numbers_as_text(cls, given: object) -> object:
         if isinstance(given, list):
             return [str(item) if type(item) in (int, float) else item for item in given]
         return given

@@ -1,0 +1,276 @@
+"""Lab results from a file or from the rows of a query."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..times import format_time
+from . import limits, vocabulary
+from .body import Body, Rows
+from .dates import DAY
+from .header import make_header
+from .lab_layout import plan_labs
+from .layout import Layout
+from .names import Names
+from .numbers import Censored, Numbers, is_error_code, is_number, split_limit
+from .opening import open_table
+from .options import FileOptions, option
+from .report import Report, listed, shown
+from .table import Integers, Table, cell_text, typed_blocks
+from .text import name_key, tidy, word_key
+from .times import DateOrder, TimeColumn
+
+
+@dataclass(frozen=True, slots=True)
+class LabRow:
+    property: str
+    value: float
+    """NaN only if the result is withdrawn and the row no longer gives it."""
+    sampled_at: float
+    reported_at: float | None
+    censored: Censored = ""
+    sample_id: str = ""
+    withdrawn: bool = False
+    line: int = 0
+
+
+def read_labs(
+    path: Path, options: FileOptions, properties: Sequence[str]
+) -> tuple[list[LabRow], Report]:
+    """The file's results for `properties`, in order of sampling and then of reporting."""
+    names, report = Names(properties, options, "property"), Report()
+    body = open_table(Path(path), options, names, report, limits.LAB_BYTES)
+    return _LabTable(body, names, options, report).read(), report
+
+
+def lab_rows(
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    options: FileOptions,
+    properties: Sequence[str],
+    origin: str,
+) -> tuple[list[LabRow], Report]:
+    """The same for rows of Python values. `origin` names them in messages; rows count from 1."""
+    names, report = Names(properties, options, "property"), Report()
+    held = list(islice(rows, limits.LAB_RESULTS + 1))
+    if len(held) > limits.LAB_RESULTS:
+        raise InputError(f"{origin}: more than the limit of {limits.LAB_RESULTS:,} rows.")
+    sample = [list(map(cell_text, row)) for row in held[:50]]
+    table = Table(origin, partial(typed_blocks, held, len(header)))
+    body = Body(table, make_header(0, list(header), [], sample))
+    return _LabTable(body, names, options, report).read(), report
+
+
+@dataclass(frozen=True, slots=True)
+class _Cell:
+    """A cell that should hold a result, and where it stands in its block."""
+
+    index: int
+    column: int
+    property: str
+
+
+class _LabTable:
+    def __init__(self, body: Body, names: Names, options: FileOptions, report: Report) -> None:
+        self._body = body
+        self._names = names
+        self._report = report
+        layout = Layout(body, names, report)
+        self._plan = plan = plan_labs(layout, report)
+        layout.report_rest(("property", "sampled_at", "reported_at", "sample_id", "status"))
+        self._numbers = Numbers(body.table, options, report, self._value_cells)
+        stamps = [plan.sampled, *filter(None, [plan.reported])]
+        order = DateOrder(body, stamps, options, report)
+        series = self._series if plan.name is not None else None
+        # A report dated too late only delays a result. One dated too early leaks the future.
+        self._clocks = [
+            TimeColumn(body, stamp, order, options, report, series, late=stamp is plan.reported)
+            for stamp in stamps
+        ]
+        self._unknown: dict[str, str] = {}
+        self._matched = plan.name is None
+        self._variety: dict[tuple[str, int], dict[str, None]] = {}
+
+    def read(self) -> list[LabRow]:
+        results: list[LabRow] = []
+        for rows in self._body.blocks(self._report):
+            results += self._results(rows)
+            if len(results) > limits.LAB_RESULTS:
+                raise InputError(
+                    f"{self._body.table.origin}: more than the limit of "
+                    f"{limits.LAB_RESULTS:,} results. Split it into several files."
+                )
+        if self._unknown and not self._matched:
+            raise self._names.nothing_matches(self._body.table.origin, self._unknown)
+        if not results:
+            self._report.note("found no results")
+        self._note_mixtures()
+        results.sort(key=lambda row: (row.sampled_at, row.reported_at or math.inf, row.property))
+        self._note_rivals(results)
+        return results
+
+    def _series(self, rows: Rows) -> dict[str, Integers]:
+        """The rows of each known property in a long table."""
+        plan, origin = self._plan, self._body.table.origin
+        assert plan.name is not None
+        series: dict[str, Integers] = {}
+        columns = (plan.name,) if plan.point is None else (plan.point, plan.name)
+        for key, members in rows.groups(*columns).items():
+            name = self._names.take("/".join(map(tidy, key)), origin)
+            if name := name or self._names.take(key[-1], origin):
+                series[name] = np.union1d(series[name], members) if name in series else members
+        return series
+
+    def _value_cells(self) -> Iterator[tuple[int, Integers, Sequence[str]]]:
+        for rows in self._body.blocks():
+            for column in self._plan.values:
+                yield column, rows.lines, rows.columns[column]
+
+    def _results(self, rows: Rows) -> Iterator[LabRow]:
+        plan = self._plan
+        properties = np.full(len(rows.lines), "", object)
+        if plan.name is not None:
+            for name, members in self._series(rows).items():
+                properties[members] = name
+        wanted = (properties != "") | (plan.name is None)
+        sampled, unreadable = self._clocks[0].read(rows, wanted)
+        reported, unreported = self._clocks[-1].read(rows, wanted & (plan.reported is not None))
+        cells = []
+        for index in range(len(rows.lines)):
+            if unreadable[index]:
+                label = plan.sampled.text(rows, index)
+                if self._body.is_aside(rows, index, list(plan.values), self._report, label):
+                    continue
+                if wanted[index]:
+                    raise self._clocks[0].unreadable(rows, index)
+            if not wanted[index]:
+                self._skip_unknown(rows, index)
+            elif not np.isnan(sampled[index]):
+                self._matched = True
+                cells += [
+                    _Cell(index, column, name or properties[index])
+                    for column, name in plan.values.items()
+                    if not name or rows.columns[column][index].strip()
+                ]
+        for cell, value, censored, withdrawn in self._values(rows, cells):
+            index, report_time = cell.index, None
+            if plan.reported is not None and not unreported[index]:
+                report_time = self._report_time(rows, index, sampled[index], reported[index])
+            elif plan.reported is not None and not self._is_blank(plan.reported.text(rows, index)):
+                raise self._clocks[-1].unreadable(rows, index)
+            for column in (plan.point, plan.unit):
+                if column is not None and (text := name_key(rows.columns[column][index])):
+                    self._variety.setdefault((cell.property, column), {})[text] = None
+            yield LabRow(
+                cell.property,
+                value,
+                float(sampled[index]),
+                report_time,
+                censored,
+                tidy(_optional(rows, plan.sample_id, index)),
+                withdrawn,
+                int(rows.lines[index]),
+            )
+
+    def _skip_unknown(self, rows: Rows, index: int) -> None:
+        text = tidy(_optional(rows, self._plan.name, index))
+        if text and text not in self._unknown and len(self._unknown) < 100:
+            self._unknown[text] = self._names.near_miss(text)
+        reason = f"of the unknown property {shown(text)}{self._unknown.get(text, '')}"
+        self._report.skip("row", reason if text else "with no property", rows.lines[index])
+
+    def _values(
+        self, rows: Rows, cells: list[_Cell]
+    ) -> Iterator[tuple[_Cell, float, Censored, bool]]:
+        """Each cell that is a result: its value, its limit sign, and whether it is withdrawn."""
+        for column in self._plan.values:
+            mine = [c for c in cells if c.column == column and self._is_final(rows, c.index)]
+            parts = [split_limit(rows.columns[column][cell.index]) for cell in mine]
+            lines = rows.lines[[cell.index for cell in mine]]
+            heading = self._body.header.label(column)
+            values = self._numbers.read([text for text, _ in parts], lines, heading).tolist()
+            for cell, (_, censored), value, line in zip(mine, parts, values, lines, strict=True):
+                text = rows.columns[column][cell.index]
+                withdrawn = self._is_withdrawn(rows, cell.index)
+                withdrawn |= len(text.strip()) > 1 and word_key(text) in _WITHDRAWN_VALUES
+                if withdrawn or not math.isnan(value):
+                    sign = split_limit(_optional(rows, self._plan.qualifier, cell.index))[1]
+                    yield cell, value, censored or sign, withdrawn
+                elif self._is_blank(text) or is_number(text):
+                    reason = f"given as {shown(text)}" if text.strip() else "with no value"
+                    self._report.skip("result", reason, line)
+                else:
+                    raise self._body.table.error(
+                        line,
+                        f"{shown(text)} in {shown(heading)} is not a number. Write it as 85.5 or "
+                        f"<20, or if it stands for no result, give {option('missing', 'TEXT')}.",
+                    )
+
+    def _is_blank(self, text: str) -> bool:
+        word = word_key(text)
+        usual = word in ("", "x", *vocabulary.NO_RESULT) or is_error_code(text)
+        return usual or self._numbers.is_declared_missing(text)
+
+    def _is_final(self, rows: Rows, index: int) -> bool:
+        status = _optional(rows, self._plan.status, index)
+        if word_key(status) in vocabulary.NOT_FINAL:
+            self._report.skip("result", f"with the status {shown(status)}", rows.lines[index])
+            return False
+        if word_key(status) not in ("", *vocabulary.FINAL, *vocabulary.WITHDRAWN):
+            self._report.note(f"took results with the status {shown(status)} as valid")
+        return True
+
+    def _is_withdrawn(self, rows: Rows, index: int) -> bool:
+        flag = word_key(_optional(rows, self._plan.withdrawn, index))
+        status = word_key(_optional(rows, self._plan.status, index))
+        flagged = flag in ("1", "y", "t", *vocabulary.WITHDRAWN) or vocabulary.STATES.get(flag) == 1
+        return flagged or status in vocabulary.WITHDRAWN
+
+    def _report_time(self, rows: Rows, index: int, sampled: float, reported: float) -> float:
+        stamp = self._clocks[-1].stamp
+        text = stamp.text(rows, index)
+        if reported >= sampled:
+            return float(reported)
+        if ":" not in text and stamp.clock is None and sampled - reported < DAY:
+            self._report.note(
+                "took a report dated only by its sample's day as made at that day's end"
+            )
+            return float(reported + DAY)
+        raise self._body.table.error(
+            rows.lines[index],
+            f"reported at {shown(text)}, before it was sampled at "
+            f"{shown(self._plan.sampled.text(rows, index))}. Correct the row, or name the "
+            f"columns with {option('columns', 'reported_at=NAME')}.",
+        )
+
+    def _note_mixtures(self) -> None:
+        for (name, column), texts in self._variety.items():
+            if len(texts) > 1:
+                heading = self._body.header.label(column)
+                note = f"{shown(name)} mixes {listed(texts)} in {shown(heading)}"
+                if column == self._plan.point:
+                    note += f"; to take one, give {option('columns', f'{name}=POINT/NAME')}"
+                self._report.note(note)
+
+    def _note_rivals(self, results: list[LabRow]) -> None:
+        seen: dict[tuple[str, float, float | None], LabRow] = {}
+        for row in results:
+            other = seen.setdefault((row.property, row.sampled_at, row.reported_at), row)
+            if other.value != row.value and not (row.withdrawn or other.withdrawn):
+                self._report.note(
+                    f"lines {other.line} and {row.line} give {shown(row.property)} different "
+                    f"values at {format_time(row.sampled_at)}; the later is taken as a correction"
+                )
+
+
+_WITHDRAWN_VALUES = set(vocabulary.WITHDRAWN) - set(vocabulary.NO_RESULT)
+
+
+def _optional(rows: Rows, column: int | None, index: int) -> str:
+    return "" if column is None else rows.columns[column][index]

@@ -1,0 +1,220 @@
+"""Which column is which, judged by its name and by its first cells."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from ..errors import InputError
+from . import dates, vocabulary
+from .body import Body
+from .header import heading_word, mentions_time
+from .names import Names
+from .numbers import is_number
+from .options import option
+from .report import Report, listed, shown
+from .text import name_key
+from .times import Stamp
+
+_TIME_ROLES = ("time", "date", "sampled_at", "reported_at")
+
+
+@dataclass(frozen=True, slots=True)
+class Long:
+    """The columns of a table with one value in each row."""
+
+    name: int
+    value: int
+
+
+class Layout:
+    def __init__(self, body: Body, names: Names, report: Report) -> None:
+        self.header = body.header
+        self._table = body.table
+        self._names = names
+        self._report = report
+        self.columns = range(len(self.header.names))
+        self.labels = [self.header.label(column) for column in self.columns]
+        self.words = list(map(heading_word, self.labels))
+        self.roles = list(map(names.role, self.labels))
+        self.stamps = self._find_stamps()
+        self.taken = {column for stamp in self.stamps for column in stamp.columns}
+
+    def error(self, problem: str) -> InputError:
+        return self._table.error(self.header.line, problem)
+
+    def is_known(self, column: int) -> bool:
+        return self._names.match(self.header.names[column]) is not None
+
+    def _kind(self, column: int) -> str:
+        kinds = Counter(map(dates.kind_of, self.header.cells(column)))
+        # Totals and footers may outnumber the rows of a tiny file.
+        for kind in ("date", "clock", "serial"):
+            if kinds[kind] and kinds[kind] * 3 >= kinds.total():
+                return kind
+        return "other" if kinds else "empty"
+
+    def is_date_only(self, column: int) -> bool:
+        return not (dates.parse(self.header.cells(column)).seconds > 0).any()
+
+    def _find_stamps(self) -> list[Stamp]:
+        exact = (*vocabulary.TIME, *vocabulary.SAMPLED, *vocabulary.REPORTED)
+        days, clocks, doubtful = [], [], []
+        for column in self.columns:
+            kind = self._kind(column)
+            mapped = self.roles[column] in _TIME_ROLES
+            below = [heading_word(row[column]) for row in self.header.below]
+            named = mapped or (self.words[column] in exact and not self.is_known(column))
+            named |= kind == "serial" and any(word in vocabulary.TIME for word in below)
+            hinted = named or (mentions_time(self.labels[column]) and not self.is_known(column))
+            if kind == "date" or (hinted and kind in ("serial", "empty")):
+                days.append(column)
+            elif kind == "clock" and (hinted or not self.labels[column]):
+                clocks.append(column)
+            elif named:
+                doubtful.append(column)
+        bare = [
+            column for column in days if self.header.cells(column) and self.is_date_only(column)
+        ]
+        # Beside a bare date, whatever stands under "Time" must be its time of day, or an error.
+        for column in doubtful:
+            is_clock = self.words[column] != "day" and any(abs(column - day) == 1 for day in bare)
+            if is_clock and self.words[column] not in (*vocabulary.SAMPLED, *vocabulary.REPORTED):
+                clocks.append(column)
+            elif not days or self.roles[column] or self.words[column] not in vocabulary.TIME:
+                days.append(column)
+        return self._pair(sorted(days), bare, sorted(clocks))
+
+    def _pair(self, days: list[int], bare: list[int], clocks: list[int]) -> list[Stamp]:
+        clock_of = dict(zip(bare, clocks, strict=True)) if len(bare) == len(clocks) else {}
+        for clock in clocks if not clock_of else ():
+            free = [day for day in bare if day not in clock_of]
+            if free:
+                clock_of[min(free, key=lambda day: abs(day + 0.5 - clock))] = clock
+        if clocks and not days:
+            raise self.error(
+                f"{shown(self.labels[clocks[0]])} holds times of day, but no column holds dates. "
+                f"Export the dates too, or name their column with {option('columns', 'date=NAME')}."
+            )
+        return [Stamp(day, clock_of.get(day)) for day in days]
+
+    def mapped_stamps(self, *roles: str) -> list[Stamp]:
+        return [s for s in self.stamps if any(self.roles[c] in roles for c in s.columns)]
+
+    def one_stamp(self, stamps: Sequence[Stamp], role: str, words: Collection[str]) -> Stamp:
+        """The best of `stamps` for a role whose usual names are `words`."""
+        if not stamps:
+            raise self.error(
+                f"no column for {role} among {listed(filter(None, self.labels))}. "
+                f"Name it with {option('columns', f'{role}=NAME')}."
+            )
+
+        def merit(stamp: Stamp) -> tuple[bool, ...]:
+            label = self.labels[stamp.date]
+            return (
+                bool(self.header.cells(stamp.date)),
+                self.words[stamp.date] in words or "utc" in label.lower(),
+                stamp.clock is not None or not self.is_date_only(stamp.date),
+                "utc" in label.lower(),
+                name_key(label) == name_key(role),
+            )
+
+        best = [stamp for stamp in stamps if merit(stamp) == max(map(merit, stamps))]
+        if len({tuple(self.header.cells(stamp.date)) for stamp in best}) > 1:
+            raise self.error(
+                f"any of {listed(self.labels[stamp.date] for stamp in best)} could be {role}. "
+                f"Choose one with {option('columns', f'{role}=NAME')}."
+            )
+        return best[0]
+
+    def use_stamps(self, stamps: Sequence[Stamp]) -> None:
+        self.taken = {column for stamp in stamps for column in stamp.columns}
+
+    def candidates(self, role: str, words: Sequence[str]) -> list[int]:
+        """The free columns that may have a role, the likeliest first."""
+        free = [column for column in self.columns if column not in self.taken]
+        if mapped := [column for column in free if self.roles[column] == role]:
+            return mapped
+        named = [column for column in free if self.words[column] in words]
+        named = [column for column in named if self.roles[column] is None]
+        return sorted(named, key=lambda column: words.index(self.words[column]))
+
+    def take(self, role: str, words: Sequence[str]) -> int | None:
+        found = [column for column in self.candidates(role, words) if not self.is_known(column)]
+        self.taken.update(found[:1])
+        return found[0] if found else None
+
+    def long(self, words: Sequence[str]) -> Long | None:
+        """None if the table is wide, with a column for each tag or property."""
+        noun = self._names.noun
+        free = [column for column in self.columns if column not in self.taken]
+        named = self.candidates(noun, words)
+        values = self.candidates("value", vocabulary.VALUE)
+
+        def matches(column: int) -> int:
+            return sum(self._names.match(cell) is not None for cell in self.header.cells(column))
+
+        def is_text(column: int) -> bool:
+            cells = self.header.cells(column)
+            return not cells or not all(map(is_number, cells))
+
+        wide = any(self.is_known(column) for column in free if column not in (*named, *values))
+        if named and self.roles[named[0]] == noun:
+            choices = named
+        else:
+            choices = [c for c in (*named, *(() if wide else free)) if matches(c)]
+            choices = choices or [c for c in named if values and is_text(c) and not wide]
+        if not choices:
+            return None
+        name = max(choices, key=matches)
+        if not values:
+            values = [c for c in free if c != name and any(map(is_number, self.header.cells(c)))]
+            values = [column for column in values if self.words[column] not in _OTHER_ROLES]
+        elif self.words[values[0]] not in self.words[values[0] + 1 :]:
+            values = values[:1]
+        if len(values) != 1:
+            raise self.error(
+                f"cannot tell which of {listed(self.labels[c] for c in values or free)} holds "
+                f"the values. Name it with {option('columns', 'value=NAME')}."
+            )
+        self.taken |= {name, values[0]}
+        return Long(name, values[0])
+
+    def wide(self, headings: dict[int, str]) -> dict[int, str]:
+        """Our name for each of these columns that is wanted. A closer match shuts out others."""
+        matches = {column: self._names.match(text) for column, text in headings.items()}
+        closest: dict[str, int] = {}
+        for name, distance in filter(None, matches.values()):
+            closest[name] = min(distance, closest.get(name, distance))
+        chosen = {}
+        for column, match in matches.items():
+            if match and match[1] > closest[match[0]]:
+                continue
+            if found := self._names.take(headings[column], self._table.origin):
+                chosen[column] = found
+                if match and match[1] == 3:
+                    self._report.note(f"read {shown(headings[column])} as {shown(found)}")
+        if not chosen:
+            raise self._names.nothing_matches(self._table.origin, self.labels)
+        self.taken |= set(chosen)
+        return chosen
+
+    def report_rest(self, roles: Collection[str]) -> None:
+        """Tell of the columns that are not read, and of mapped ones that are not there."""
+        rest = [column for column in self.columns if column not in self.taken]
+        plain = []
+        for column in rest:
+            label = self.labels[column]
+            if miss := self._names.near_miss(label) if len(rest) < 200 else "":
+                self._report.note(f"skipped the column {shown(label)}{miss}")
+            elif label:
+                plain.append(label)
+            elif self.header.cells(column):
+                self._report.note(f"skipped column {column + 1}, which has no name")
+        if plain:
+            self._report.note(f"skipped the column{'s' * (len(plain) > 1)} {listed(plain, 20)}")
+        for role, heading in self._names.roles.items():
+            if role in roles and role not in self.roles:
+                self._report.note(f"found no column {shown(heading)}, which is mapped to {role}")
+
+
+_OTHER_ROLES = (*vocabulary.QUALITY, *vocabulary.SAMPLE_ID, *vocabulary.STATUS)
