@@ -59,10 +59,11 @@ def _sampled(random: np.random.Generator, rounds: Minutes) -> Minutes:
 
     def shares(total: int, parts: int) -> Minutes:
         weights = random.uniform(0.6, 1.4, parts).cumsum()
-        return np.diff(np.rint(total * weights / weights[-1]).astype(np.int64), prepend=0)
+        return np.asarray(np.diff(np.rint(total * weights / weights[-1]), prepend=0), np.int64)
 
     skipped = np.cumsum([0, *shares(len(rounds) - LAB_RESULTS, _GAPS)])
-    return rounds[np.arange(LAB_RESULTS) + np.repeat(skipped, shares(LAB_RESULTS, _GAPS + 1))]
+    chosen: Minutes = np.arange(LAB_RESULTS) + np.repeat(skipped, shares(LAB_RESULTS, _GAPS + 1))
+    return rounds[chosen]
 
 
 def _operate(random: np.random.Generator, rounds: Minutes, crudes: Array) -> Array:

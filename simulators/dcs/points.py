@@ -82,7 +82,7 @@ class PointTable:
     def update(self, point: Point, value: Value | None, status: str = "Good") -> None:
         """Give a point a value, with the present time as its source time."""
         if point.kind == "Float" and value is not None:
-            value = c_float(value).value
+            value = c_float(float(value)).value
         point.value, point.status, point.time = value, status, self.time
         self._changed.pop(point.name, None)
         self._changed[point.name] = point

@@ -6,6 +6,7 @@ import os
 import socket
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -95,7 +96,7 @@ class Security:
         certificate = cert_gen.generate_self_signed_app_certificate(
             key, "sidecut simulator", {}, names, uses, _VALID_DAYS
         )
-        with open(self.key_file, "xb", opener=lambda *how: os.open(*how, 0o600)) as file:
+        with open(self.key_file, "xb", opener=partial(os.open, mode=0o600)) as file:
             file.write(cert_gen.dump_private_key_as_pem(key))
         self.certificate_file.write_bytes(certificate.public_bytes(Encoding.DER))
 

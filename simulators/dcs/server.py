@@ -4,9 +4,13 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 
-from asyncua import Node, Server, ua
+from asyncua import ua
+from asyncua.common.node import Node
+from asyncua.server.server import Server
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
 
 from .points import NAMESPACE, Point, Refused, Value
 from .security import APPLICATION_URI, Security
@@ -142,17 +146,17 @@ class StandInDcs:
             for depth in range(1, len(point.folder) + 1):
                 if (path := point.folder[:depth]) not in folders:
                     folders[path] = await folders[path[:-1]].add_folder(
-                        ua.StringNodeId("/".join(path), namespace),
+                        _node_id("/".join(path), namespace),
                         ua.QualifiedName(path[-1], namespace),
                     )
-            node_id = self._nodes[point.name] = ua.StringNodeId(point.name, namespace)
+            node_id = self._nodes[point.name] = _node_id(point.name, namespace)
             self._points[node_id] = point
             kind = ua.VariantType[point.kind]
             node = await folders[point.folder].add_variable(
                 node_id, ua.QualifiedName(point.name, namespace), ua.get_default_value(kind), kind
             )
             description = ua.DataValue(ua.Variant(ua.LocalizedText(point.description)))
-            await node.write_attribute(ua.AttributeIds.Description, description)
+            await node.write_attribute(AttributeIds.Description, description)
             await node.set_writable(point.on_write is not None)
             await server.write_attribute_value(node_id, _data_value(point))
 
@@ -177,7 +181,7 @@ class StandInDcs:
         if point is None:
             known = self._server is not None and item.NodeId in self._server.iserver.aspace
             return "BadNotWritable" if known else "BadNodeIdUnknown"
-        if item.AttributeId != ua.AttributeIds.Value or point.on_write is None:
+        if item.AttributeId != AttributeIds.Value or point.on_write is None:
             return "BadNotWritable"
         if item.IndexRange or not (item.Value.StatusCode or ua.StatusCode()).is_good():
             return "BadWriteNotSupported"
@@ -190,8 +194,12 @@ class StandInDcs:
         return "Good"
 
 
+def _node_id(name: str, namespace: int) -> ua.NodeId:
+    return ua.NodeId(ua.String(name), ua.Int16(namespace))
+
+
 def _status(name: str) -> ua.StatusCode:
-    return ua.StatusCode(getattr(ua.StatusCodes, name))
+    return ua.StatusCode(getattr(StatusCodes, name))
 
 
 def _data_value(point: Point) -> ua.DataValue:
@@ -202,5 +210,5 @@ def _data_value(point: Point) -> ua.DataValue:
         variant = ua.Variant(datetime.fromtimestamp(value, UTC), ua.VariantType.DateTime)
     else:
         variant = ua.Variant(value, ua.VariantType[point.kind])
-    time = datetime.fromtimestamp(point.time, UTC)
+    time = cast(ua.DateTime, datetime.fromtimestamp(point.time, UTC))
     return ua.DataValue(variant, _status(point.status), SourceTimestamp=time, ServerTimestamp=time)

@@ -23,6 +23,7 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 from asyncua.server.standard_address_space.standard_address_space import fill_address_space
 from asyncua.server.user_managers import UserManager
+from asyncua.ua.status_codes import StatusCodes
 
 from .security import Security
 
@@ -33,7 +34,7 @@ Writer = Callable[[list[ua.WriteValue]], Awaitable[list[ua.StatusCode]]]
 def _standard_nodes() -> AddressSpace:
     """OPC UA's own nodes. Building them takes ten times as long as copying them."""
     nodes = AddressSpace()
-    fill_address_space(NodeManagementService(nodes))
+    fill_address_space(NodeManagementService(nodes))  # type: ignore[no-untyped-call]
     return nodes
 
 
@@ -63,7 +64,7 @@ class _Session(InternalSession):
         self._security, self._writer = server.security, server.writer
         # The token alone lets a new connection take over a session.
         server.unregister_external_session(self)
-        self.auth_token = ua.ByteStringNodeId(secrets.token_bytes(32))
+        self.auth_token = ua.ByteStringNodeId(ua.ByteString(secrets.token_bytes(32)))
         server.register_external_session(self)
 
     def activate_session(
@@ -71,17 +72,17 @@ class _Session(InternalSession):
     ) -> ua.ActivateSessionResult:
         token = params.UserIdentityToken
         if isinstance(token, ua.UserNameIdentityToken) and not token.UserName:
-            raise ServiceError(ua.StatusCodes.BadUserAccessDenied)
+            raise ServiceError(StatusCodes.BadUserAccessDenied)
         if self._security is not None:
             if not peer_certificate:
-                raise ServiceError(ua.StatusCodes.BadSecurityModeRejected)
+                raise ServiceError(StatusCodes.BadSecurityModeRejected)
             if not self._security.admits_client(peer_certificate):
-                raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+                raise ServiceError(StatusCodes.BadCertificateUntrusted)
             # asyncua goes on to check the user's signature.
             if isinstance(
                 token, ua.X509IdentityToken
             ) and not self._security.admits_user_certificate(token.CertificateData or b""):
-                raise ServiceError(ua.StatusCodes.BadUserAccessDenied)
+                raise ServiceError(StatusCodes.BadUserAccessDenied)
         return super().activate_session(params, peer_certificate)
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
@@ -103,7 +104,7 @@ class DcsInternals(InternalServer):
             node = self.aspace[node_id] = NodeData(node_id)
             node.references = list(original.references)
             for attribute, held in original.attributes.items():
-                node.attributes[attribute] = AttributeValue(held.value)
+                node.attributes[attribute] = AttributeValue(held.value or ua.DataValue())
 
     def create_session(
         self, name: str, user: User | None = None, external: bool = False
