@@ -1,0 +1,1 @@
+"""Evolving Takagi-Sugeno models."""
