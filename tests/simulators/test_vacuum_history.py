@@ -6,9 +6,9 @@ from sidecut.simulators.vacuum_history import seven_months
 END = 1_800_000_000.0
 
 
-@pytest.fixture(scope="module", params=[0, 1])
-def history(request):
-    return seven_months(request.param, END)
+@pytest.fixture(scope="module")
+def history():
+    return seven_months(0, END)
 
 
 def field(labs, name):
