@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -39,7 +39,7 @@ class Bench(Generic[PluginT]):
         limits: Mapping[str, tuple[float, float, float]] | None = None,
         folder: Path = Path(),
     ) -> None:
-        self._create = lambda: kind(
+        self._create: Callable[[], PluginT] = lambda: kind(
             kind.settings_class.model_validate(settings),
             name="plugin",
             period=period,

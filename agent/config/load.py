@@ -1,0 +1,162 @@
+"""Reads agent.toml and validates each of its tables."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from ..errors import InputError
+from ..files.encoding import decode_text
+from ..files.options import FileOptions
+from ..historian.settings import HistorianSettings
+from ..opcua.settings import ServerSettings
+from ..sdk import Settings
+from ..web.settings import WebSettings
+from .model import Config
+from .problems import Problems, suggest
+from .references import References
+from .tables import (
+    AgentSettings,
+    LabSettings,
+    LabSourceSettings,
+    ScanSettings,
+    StandbySettings,
+    TagSettings,
+    TrainingSettings,
+)
+
+MAX_BYTES = 20_000_000
+SINGLE: dict[str, type[Settings]] = {
+    "agent": AgentSettings,
+    "historian": HistorianSettings,
+    "files": FileOptions,
+    "training": TrainingSettings,
+    "standby": StandbySettings,
+    "web": WebSettings,
+}
+NAMED: dict[str, type[Settings]] = {
+    "servers": ServerSettings,
+    "tags": TagSettings,
+    "labs": LabSettings,
+    "lab_sources": LabSourceSettings,
+    "scans": ScanSettings,
+}
+_OFF_UNLESS_GIVEN = ("standby", "web")
+_LIVE_ONLY = ("historian", "training", "standby", "web", "servers", "lab_sources")
+_VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
+
+
+def load_config(path: Path, *, replay: bool = False) -> Config:
+    """The validated file, or an InputError that lists all that is wrong with it.
+
+    For `replay`, the tables that only a live agent needs are passed over, with their secrets.
+    """
+    return build_config(read_document(path), path, replay=replay)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The file's tables, as written."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; `sidecut init` writes a first one") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
+    text = re.sub(r"\r\n?", "\n", decode_text(content, str(path)))
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: the brackets are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, error)}") from None
+
+
+def _syntax_hint(text: str, error: ValueError) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if re.search("[“”„‘’]", line):
+        return "; use straight quotes"
+    if "\\" in line:
+        return "; put a Windows path in 'single quotes'"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; write numbers with a decimal point"
+    if re.search(r"=\s*\d+\s*(ms|s|min|h|d)\b", line):
+        return '; put a duration in quotes, as in "60s"'
+    return "; remove the non-breaking space" if "\xa0" in line else ""
+
+
+def build_config(document: Mapping[str, Any], path: Path, *, replay: bool = False) -> Config:
+    """Validate a document as if it had been read from `path`."""
+    problems = Problems(path)
+    for key in document:
+        if key not in SINGLE | NAMED:
+            problems.add(key, f"unknown table{suggest(key, SINGLE | NAMED)}")
+    given = {
+        key: _expand(table, key, problems)
+        for key, table in document.items()
+        if not (replay and key in _LIVE_ONLY)
+    }
+    tables: dict[str, Any] = {}
+    for key, model in SINGLE.items():
+        absent = key in _OFF_UNLESS_GIVEN and key not in given
+        tables[key] = None if absent else problems.validate(model, given.get(key, {}), key)
+    for key, model in NAMED.items():
+        tables[key] = _validate_named(model, given.get(key, {}), key, problems)
+    if tables["standby"] and tables["historian"] and not _is_shared(tables["historian"]):
+        problems.add("standby", "a standby needs historian.url to name a PostgreSQL database")
+
+    path = path.absolute()
+    tables["scans"] = References(tables, path.parent, problems, replay=replay).link_scans()
+    problems.raise_any()
+    tables["historian"] = tables["historian"].anchored(path.parent)
+    return Config(path=path, **tables)
+
+
+def _is_shared(historian: HistorianSettings) -> bool:
+    return historian.sqlite_file(Path()) is None
+
+
+def _validate_named(
+    model: type[Settings], tables: object, key: str, problems: Problems
+) -> dict[str, Settings | None]:
+    """Invalid tables stay as None, so that references to them raise no further errors."""
+    if not isinstance(tables, dict):
+        problems.add(key, f"expected tables of the form [{key}.NAME]")
+        return {}
+    validated: dict[str, Settings | None] = {}
+    for name, table in tables.items():
+        if not name.strip() or not name.isprintable() or len(name) > 200:
+            problems.add(key, f"a name has 1 to 200 printable characters, found {name[:60]!r}")
+        elif not isinstance(table, dict):
+            problems.add(f"{key}.{name}", f"expected a table of the form [{key}.NAME]")
+        else:
+            validated[name] = problems.validate(model, table, f"{key}.{name}")
+    return validated
+
+
+def _expand(item: Any, key: str, problems: Problems) -> Any:
+    """Replace ${NAME} from the environment. $${ stands for a plain ${."""
+    if isinstance(item, dict):
+        return {name: _expand(value, f"{key}.{name}", problems) for name, value in item.items()}
+    if isinstance(item, list):
+        return [_expand(value, key, problems) for value in item]
+    if not isinstance(item, str):
+        return item
+
+    def substitute(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return "${"
+        if match[1] not in os.environ:
+            problems.add(key, f"the environment variable {match[1]} is not set")
+            return "unset"
+        before, after = item[: match.start()], item[match.end() :]
+        in_login = key.endswith(".url") and re.search(r"://[^/@]*$", before) and "@" in after
+        return quote(os.environ[match[1]], safe="") if in_login else os.environ[match[1]]
+
+    return _VARIABLE.sub(substitute, item)

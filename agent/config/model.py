@@ -1,0 +1,171 @@
+"""A validated agent.toml."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.options import FileOptions
+from ..historian.settings import HistorianSettings
+from ..opcua.settings import ServerSettings
+from ..sdk import History, Plugin, Window
+from ..web.settings import WebSettings
+from .catalogue import find_plugin
+from .problems import suggest
+from .tables import (
+    AgentSettings,
+    HostSettings,
+    LabSettings,
+    LabSourceSettings,
+    StandbySettings,
+    TagSettings,
+    TrainingSettings,
+)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to create a plugin. Plain data, so that it can be sent to a training process."""
+
+    name: str
+    type_name: str
+    table: Mapping[str, Any]
+    period: float
+    folder: Path
+    units: Mapping[str, str]
+
+    def create(self, kind: type[Plugin[Any]] | None = None) -> Plugin[Any]:
+        """A new instance, of `kind` if the class has been looked up already."""
+        kind = kind or find_plugin(self.type_name, self.folder)
+        settings = kind.settings_class.model_validate(self.table)
+        return kind(
+            settings, name=self.name, period=self.period, folder=self.folder, units=self.units
+        )
+
+    def fingerprint(self, kind: type[Plugin[Any]]) -> str:
+        """Changes when a stored model or state no longer fits the settings.
+
+        It rests on what the user wrote, so that a new release's defaults do not change it.
+        """
+        shaping = {key: value for key, value in self.table.items() if key not in kind.tuning}
+        text = json.dumps([self.type_name, self.period, shaping], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class PluginConfig:
+    """One `[[scans.NAME.plugins]]` table, and what the plugin says about itself."""
+
+    host: HostSettings
+    recipe: Recipe
+    kind: type[Plugin[Any]]
+    scan: str
+    tags: tuple[str, ...]
+    """All that it reads, `mvs` included."""
+    mvs: tuple[str, ...]
+    labs: tuple[str, ...]
+    outputs: Mapping[str, str] | None
+    training: Window | None
+    ranges: Mapping[str, tuple[float, float]]
+
+    @property
+    def name(self) -> str:
+        return self.host.name
+
+    @property
+    def fingerprint(self) -> str:
+        return self.recipe.fingerprint(self.kind)
+
+    @property
+    def written(self) -> tuple[str, ...]:
+        """The tags that it moves or publishes to."""
+        return (*self.mvs, *self.host.publish.values(), *self.host.publish_quality.values())
+
+    def create(self) -> Plugin[Any]:
+        return self.recipe.create(self.kind)
+
+
+def within_ranges(history: History, ranges: Mapping[str, tuple[float, float]]) -> History:
+    """The history without values outside their tag's range, which imported rows can hold."""
+    columns = dict(history.columns)
+    for tag in columns.keys() & ranges.keys():
+        (low, high), column = ranges[tag], columns[tag]
+        columns[tag] = np.where((column >= low) & (column <= high), column, np.nan)
+    return History(history.now, history.times, columns, history.labs)
+
+
+@dataclass(frozen=True)
+class ScanConfig:
+    """One scan. Two that are equal behave alike, which is how a reload finds the untouched."""
+
+    name: str
+    period: float
+    watchdog: str | None
+    plugins: tuple[PluginConfig, ...]
+    """In dependency order."""
+    tags: Mapping[str, TagSettings]
+    """All that it reads from the plant."""
+    borrowed: tuple[str, ...]
+    """The outputs of other scans that it reads."""
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    agent: AgentSettings
+    historian: HistorianSettings
+    files: FileOptions
+    training: TrainingSettings
+    standby: StandbySettings | None
+    web: WebSettings | None
+    servers: Mapping[str, ServerSettings]
+    tags: Mapping[str, TagSettings]
+    labs: Mapping[str, LabSettings]
+    lab_sources: Mapping[str, LabSourceSettings]
+    scans: Mapping[str, ScanConfig]
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    @property
+    def data_dir(self) -> Path:
+        return self.folder / Path(self.agent.data_dir).expanduser()
+
+    @property
+    def plugins(self) -> dict[str, PluginConfig]:
+        return {plugin.name: plugin for scan in self.scans.values() for plugin in scan.plugins}
+
+    def plugin(self, name: str) -> PluginConfig:
+        """The plugin that a user named."""
+        if name not in self.plugins:
+            raise InputError(f"{self.path} has no plugin {name!r}{suggest(name, self.plugins)}")
+        return self.plugins[name]
+
+    def lab_name(self, name: str) -> str:
+        """The configured spelling of the lab property that a user named."""
+        alike = [known for known in self.labs if known.casefold() == name.casefold()]
+        if name not in self.labs and len(alike) != 1:
+            raise InputError(f"{self.path} has no lab property {name!r}{suggest(name, self.labs)}")
+        return name if name in self.labs else alike[0]
+
+    def estimators(self, lab: str) -> list[PluginConfig]:
+        """The plugins whose output `value` estimates this property. The first judges results."""
+        return [
+            plugin
+            for plugin in self.plugins.values()
+            if plugin.labs == (lab,) and (plugin.outputs is None or "value" in plugin.outputs)
+        ]
+
+    def unit(self, tag: str) -> str:
+        """The unit of a tag or of a plugin's output; empty if it has none."""
+        if tag in self.tags:
+            return self.tags[tag].unit
+        owner, _, output = tag.partition(".")
+        plugin = self.plugins.get(owner)
+        return (plugin.outputs or {}).get(output, "") if plugin else ""
