@@ -5,7 +5,17 @@ from typing import Annotated
 
 from pydantic import Field, field_validator
 
-from sidecut.agent.sdk import Controller, Duration, Mv, NotReady, Outputs, Scan, Settings, Tag
+from sidecut.agent.sdk import (
+    Controller,
+    Duration,
+    Mv,
+    NotReady,
+    Outputs,
+    Quality,
+    Scan,
+    Settings,
+    Tag,
+)
 
 
 class PiSettings(Settings):
@@ -53,17 +63,21 @@ class Pi(Controller[PiSettings]):
         actuator = scan.actuator(settings.mv)
         setpoint = scan[settings.setpoint]
         error = setpoint - scan[settings.cv]
-        if math.isnan(scan.get(settings.mv)) or math.isnan(actuator.readback):
+        if math.isnan(actuator.readback):
             raise NotReady(f"there is no good readback of {settings.mv}")
-        if not actuator.in_control or math.isnan(last_error):
-            self._target, last_error = actuator.readback, error
-        # A stall must not turn into one large integral move.
-        dt = min(scan.dt, 2 * self.period)
+        if not actuator.in_control:
+            self._target = actuator.readback
+        # After a gap or a doubtful value, the change in the error is not one scan's worth.
+        stalled = scan.dt > 2.5 * self.period
+        if stalled or math.isnan(last_error):
+            last_error = error
+        dt = self.period if stalled else scan.dt
         integral = settings.gain * error * dt / settings.reset_time
         # The target keeps moves too small for the tag's type, which the readback would lose.
         target = self._target + settings.gain * (error - last_error)
         if (target - actuator.clamp(target)) * integral <= 0:
             target += integral
         self._target = min(max(target, actuator.min), actuator.max)
-        self._error = error
+        if actuator.in_control or scan.reading(settings.cv).quality is Quality.GOOD:
+            self._error = error
         return {settings.mv: self._target, f"{settings.cv}_setpoint": setpoint}

@@ -1,0 +1,161 @@
+"""The write guard: decides what may be written. It does no I/O."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, TypeAlias
+
+from ..config.model import PluginConfig, ScanConfig
+from ..config.references import GOOD_CODE
+from ..sdk import Quality, Value
+from .outlet import Outlet
+
+Fit: TypeAlias = Callable[[str, float, float, float], float]
+QUALITY_CODES = {Quality.GOOD: GOOD_CODE, Quality.UNCERTAIN: 64, Quality.BAD: 0}
+
+
+class Result(NamedTuple):
+    """What one plugin gave in this scan."""
+
+    plugin: PluginConfig
+    active: bool
+    outputs: Mapping[str, Value]
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    tag: str
+    plugin: str
+    requested: float | None
+    verdict: Literal["write", "shadow", "local", "refuse"]
+    reason: str = ""
+    value: float = math.nan
+    """What to write."""
+    limited: bool = False
+
+
+class Guard:
+    """Judges the proposals of one scan against the `write` tables."""
+
+    def __init__(self, scan: ScanConfig, fit: Fit) -> None:
+        written = [tag for plugin in scan.plugins for tag in plugin.written]
+        written += [scan.watchdog] if scan.watchdog else []
+        self.outlets = {tag: Outlet(tag, scan.tags[tag].write) for tag in written}
+        self._fit = fit
+        self._watchdog = scan.watchdog
+        self._count = math.nan
+
+    def observe(self, values: Mapping[str, Value]) -> None:
+        """Call it once in each scan, before the plugins run."""
+        for outlet in self.outlets.values():
+            outlet.observe(values)
+
+    def judge(self, results: Sequence[Result], values: Mapping[str, Value]) -> list[Decision]:
+        """One decision for each move and each published output."""
+        claims = Counter(mv for result in results if result.active for mv in result.plugin.mvs)
+        decisions = []
+        for result in results:
+            for mv in result.plugin.mvs:
+                proposal = result.outputs.get(mv)
+                if proposal is None or (proposal.quality is Quality.BAD and not result.active):
+                    continue
+                veto = f"{claims[mv]} active controllers want to move it" if claims[mv] > 1 else ""
+                veto = veto or _doubt(result.plugin, proposal, values)
+                decisions.append(self._decide(mv, result, proposal.value, veto, values, move=True))
+            decisions += self._publish(result, values)
+        return decisions
+
+    def beat(self, values: Mapping[str, Value]) -> Decision | None:
+        """The watchdog's next count, if the scan has a watchdog."""
+        if self._watchdog is None:
+            return None
+        outlet = self.outlets[self._watchdog]
+        last = outlet.readback if math.isnan(self._count) else self._count
+        refusal = Decision(outlet.tag, "", None, "refuse", "it has no write table")
+        if outlet.settings is None:
+            return refusal
+        if trouble := outlet.local(values) or outlet.fault(values, from_readback=False):
+            return replace(refusal, reason=trouble)
+        try:
+            count = outlet.min
+            if outlet.min <= last + 1 <= outlet.max:
+                count = self._fit(outlet.tag, last + 1, outlet.min, outlet.max)
+            if count in (last, outlet.min):
+                # Also when the tag's type ends before `max` does.
+                count = self._fit(outlet.tag, outlet.min, outlet.min, outlet.max)
+        except ValueError as error:
+            return replace(refusal, reason=str(error))
+        self._count = count
+        return Decision(outlet.tag, "", count, "write", value=count)
+
+    def _publish(self, result: Result, values: Mapping[str, Value]) -> list[Decision]:
+        host = result.plugin.host
+        decisions = []
+        for name in host.publish | host.publish_quality:
+            output = result.outputs.get(name, Value.bad(f"the step gave no {name}"))
+            quality = output.quality
+            if name in host.publish:
+                # The DCS gets an uncertain value only if it is told so, or the user accepts that.
+                told = name in host.publish_quality or host.accept_uncertain
+                unfit = quality > (Quality.UNCERTAIN if told else Quality.GOOD)
+                veto = f"{name} is {quality}: {output.reason}" if unfit else ""
+                decision = self._decide(host.publish[name], result, output.value, veto, values)
+                decisions.append(decision)
+                if decision.verdict != "write":
+                    quality = Quality.BAD
+                elif decision.limited:
+                    quality = max(quality, Quality.UNCERTAIN)
+            if name in host.publish_quality:
+                code = QUALITY_CODES[quality]
+                decisions.append(self._decide(host.publish_quality[name], result, code, "", values))
+        return decisions
+
+    def _decide(
+        self,
+        tag: str,
+        result: Result,
+        requested: float,
+        veto: str,
+        values: Mapping[str, Value],
+        move: bool = False,
+    ) -> Decision:
+        outlet = self.outlets[tag]
+        finite = math.isfinite(requested)
+        refusal = Decision(tag, result.plugin.name, requested if finite else None, "refuse")
+        local = outlet.local(values)
+        trouble = (
+            veto
+            or ("" if finite else "the value is not a finite number")
+            or ("" if outlet.settings else "the tag has no write table")
+            or outlet.fault(values, from_readback=move or math.isfinite(outlet.max_move))
+        )
+        if not result.active:
+            return replace(refusal, verdict="shadow", reason=trouble or local)
+        if local:
+            return replace(refusal, verdict="local", reason=local)
+        if trouble:
+            return replace(refusal, reason=trouble)
+        low, high = outlet.bounds()
+        allowed = min(max(requested, low), high)
+        try:
+            value = self._fit(tag, allowed, low, high)
+        except ValueError as error:
+            return replace(refusal, reason=str(error))
+        if not low <= value <= high:
+            return replace(refusal, reason=f"no value of the tag's type is in {low:g} to {high:g}")
+        limit = {outlet.min: "min", outlet.max: "max"}.get(allowed, "max_move")
+        limited = allowed != requested
+        reason = f"limited by {limit}" if limited else ""
+        return replace(refusal, verdict="write", reason=reason, value=value, limited=limited)
+
+
+def _doubt(plugin: PluginConfig, proposal: Value, values: Mapping[str, Value]) -> str:
+    """Why a controller's proposal is not to be trusted, whatever the controller says of it."""
+    worst = Quality.UNCERTAIN if plugin.host.accept_uncertain else Quality.GOOD
+    for tag in plugin.tags:
+        if tag not in plugin.mvs and values[tag].quality > worst:
+            return f"{tag} is {values[tag].quality}: {values[tag].reason}"
+    if proposal.quality > worst:
+        return f"the proposal is {proposal.quality}: {proposal.reason}"
+    return ""

@@ -1,0 +1,89 @@
+"""Runs the plugins of one scan in dependency order, and survives one that hangs."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+
+from ..config.model import ScanConfig
+from ..sdk import Value
+from ..sdk.stepping import Step
+from ..threads import Worker
+from .hosted import Hosted
+from .notices import Emit
+from .outlet import Outlet
+
+
+class Host:
+    def __init__(
+        self, scan: ScanConfig, outlets: Mapping[str, Outlet], emit: Emit, *, threaded: bool
+    ) -> None:
+        """Without `threaded`, as in a replay, plugins run in the caller with no time limit."""
+        self.plugins = [Hosted(plugin, emit) for plugin in scan.plugins]
+        self._outlets = outlets
+        self._thread_name = f"scan {scan.name}"
+        self._worker = Worker(self._thread_name) if threaded and scan.plugins else None
+        used = [tag for plugin in scan.plugins for tag in plugin.tags]
+        used += [outlet.permit_tag for outlet in outlets.values() if outlet.permit_tag]
+        self._expected = {
+            plugin.name: [tag for tag in used if tag.startswith(f"{plugin.name}.")]
+            for plugin in scan.plugins
+        }
+
+    async def run(self, scan_time: float, values: dict[str, Value], deadline: float) -> None:
+        """Step every plugin, set its `last`, and add its outputs to `values`.
+
+        What is not ready by `deadline` (on `time.monotonic`) is bad, and is dropped when it comes.
+        """
+        steps: list[Step] = []
+        # The worker gets its own copy: it may still be running long after this scan has ended.
+        private = dict(values)
+
+        def chain() -> None:
+            for hosted in self.plugins:
+                if time.monotonic() > deadline:
+                    return
+                if hosted.busy:
+                    step = hosted.failed("it has not returned from an earlier step")
+                else:
+                    mvs = hosted.config.mvs
+                    actuators = {mv: self._outlets[mv].actuator(hosted.name, private) for mv in mvs}
+                    step = hosted.step(scan_time, private, actuators)
+                self._share(hosted, step, private)
+                steps.append(step)
+
+        if self._worker is None:
+            chain()
+        else:
+            try:
+                await asyncio.wait_for(self._worker.run(chain), deadline - time.monotonic())
+            except TimeoutError:
+                # A thread cannot be killed, so it is left behind with the plugin that holds it.
+                self._worker.close()
+                self._worker = Worker(self._thread_name)
+        finished = list(steps)
+        for index, hosted in enumerate(self.plugins):
+            if index < len(finished):
+                hosted.last = finished[index]
+            elif hosted.busy:
+                hosted.last = hosted.failed("its step did not end within the scan")
+            else:
+                hosted.last = hosted.failed("the scan ran out of time before its step")
+            self._share(hosted, hosted.last, values)
+
+    async def capture(self, timeout: float) -> None:
+        """Have every plugin's state put into its `stored`; give up on those that take too long."""
+        if self._worker is not None:
+            jobs = [asyncio.wrap_future(self._worker.submit(p.capture)) for p in self.plugins]
+            _, late = await asyncio.wait(jobs, timeout=timeout)
+            for job in late:
+                job.cancel()
+
+    def close(self) -> None:
+        if self._worker is not None:
+            self._worker.close()
+
+    def _share(self, hosted: Hosted, step: Step, values: dict[str, Value]) -> None:
+        for tag in self._expected[hosted.name]:
+            values[tag] = Value.bad(step.reason or f"{hosted.name} gave no such output")
+        for output, value in step.outputs.items():
+            values[f"{hosted.name}.{output}"] = value

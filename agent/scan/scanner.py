@@ -1,0 +1,207 @@
+"""One scan. Live operation, the demo, replay and the tests all run this code."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..config.model import ScanConfig
+from ..historian.records import WriteAttempt
+from ..sdk import Quality, Value
+from ..sdk.plugin import Severity
+from .checks import InputChecks
+from .field import Field, Frame
+from .guard import Decision, Guard, Result
+from .host import Host
+from .notices import Emit, Notices
+from .writing import Journal, Writer
+
+# Shares of a scan's time after which the read, and then the plugins, are given up.
+_READ_SHARE = 0.6
+_PLUGIN_SHARE = 0.9
+_LONGEST_READ = 10.0
+
+
+class Tick(NamedTuple):
+    time: float
+    """UTC."""
+    monotonic: float
+    """On the agent's clock."""
+    allowance: float
+    """The real seconds that the scan may take."""
+
+
+class Board:
+    """The newest outputs of all scans, for the plugins of other scans."""
+
+    def __init__(self) -> None:
+        self._posted: dict[str, tuple[Value, float]] = {}
+
+    def post(self, tag: str, value: Value, expires: float) -> None:
+        self._posted[tag] = (value, expires)
+
+    def get(self, tag: str, monotonic: float) -> Value:
+        value, expires = self._posted.get(tag, (None, -math.inf))
+        if value is None or monotonic > expires:
+            return Value.bad("its scan has given no recent value")
+        return value
+
+
+class Scanner:
+    def __init__(
+        self,
+        config: ScanConfig,
+        field: Field,
+        journal: Journal,
+        emit: Emit,
+        board: Board,
+        *,
+        authority: Callable[[], float],
+        threaded: bool = True,
+    ) -> None:
+        self.config = config
+        self.guard = Guard(config, field.fit)
+        self.host = Host(config, self.guard.outlets, emit, threaded=threaded)
+        self.values: dict[str, Value] = {}
+        """What the plugins and the guard saw and gave in the last scan."""
+        self.attempts: list[WriteAttempt] = []
+        self.fault = "no scan has run yet"
+        """Why the last scan was not a whole good one."""
+        self.watchdog_fault = self.fault
+        self.doubtful_inputs = ""
+        self._field = field
+        self._journal = journal
+        self._board = board
+        self._source = f"scan {config.name}"
+        self._tags = tuple(config.tags)
+        self._checks = InputChecks(config.tags)
+        self._writer = Writer(field, self._tags, self.guard.outlets, journal, authority)
+        self._notices = Notices(emit)
+        used = {tag for plugin in config.plugins for tag in plugin.tags}
+        for outlet in self.guard.outlets.values():
+            used |= {outlet.readback_tag, outlet.permit_tag or outlet.readback_tag}
+        # Tags that are only recorded never become Python objects, which keeps large scans cheap.
+        self._used = [(tag, index) for index, tag in enumerate(self._tags) if tag in used]
+        self._kept = np.array([tag != config.watchdog for tag in self._tags], dtype=bool)
+        self._kept_tags = tuple(tag for tag in self._tags if tag != config.watchdog)
+        self._output_tags: tuple[str, ...] = ()
+
+    async def scan(self, tick: Tick) -> None:
+        began = time.monotonic()
+        deadline = began + tick.allowance
+
+        frame = await self._field.read(min(_READ_SHARE * tick.allowance, _LONGEST_READ))
+        read_at = time.monotonic()
+        frame = self._checks.apply(frame, tick.time, tick.monotonic)
+        values = self._gather(frame, tick)
+        self.guard.observe(values)
+        await self.host.run(tick.time, values, began + _PLUGIN_SHARE * tick.allowance)
+        results = [Result(p.config, p.active, p.last.outputs) for p in self.host.plugins]
+        decisions = self.guard.judge(results, values)
+        attempts = await self._writer.carry_out(tick.time, decisions, read_at, deadline)
+        self.fault = self._find_fault(values, decisions, attempts)
+        self.watchdog_fault = self.fault or await self._beat(values, deadline)
+        self._record(tick, frame)
+
+        self.values, self.attempts = values, attempts
+        self._announce(frame)
+
+    def _gather(self, frame: Frame, tick: Tick) -> dict[str, Value]:
+        values = {tag: self._board.get(tag, tick.monotonic) for tag in self.config.borrowed}
+        for tag, index in self._used:
+            quality = frame.qualities[index]
+            if quality == Quality.GOOD:
+                values[tag] = Value(float(frame.values[index]))
+            elif quality == Quality.BAD:
+                values[tag] = Value.bad(frame.reason(index))
+            else:
+                values[tag] = Value(
+                    float(frame.values[index]), Quality.UNCERTAIN, frame.reason(index)
+                )
+        return values
+
+    def _find_fault(
+        self,
+        values: dict[str, Value],
+        decisions: Sequence[Decision],
+        attempts: Sequence[WriteAttempt],
+    ) -> str:
+        """A loop in local is no fault: the operator needs a live watchdog to give it back."""
+        for hosted in self.host.plugins:
+            step, plugin = hosted.last, hosted.config
+            if step.quality is Quality.BAD:
+                return f"{plugin.name} is bad: {step.reason}"
+            if step.quality is Quality.UNCERTAIN and not plugin.host.accept_uncertain:
+                for tag in plugin.tags:
+                    if values[tag].quality is Quality.BAD:
+                        return f"{tag} is bad: {values[tag].reason}"
+        for decision, attempt in zip(decisions, attempts, strict=True):
+            if decision.verdict in ("write", "refuse") and attempt.outcome != "written":
+                return _describe(attempt)
+        return ""
+
+    async def _beat(self, values: dict[str, Value], deadline: float) -> str:
+        beat = self.guard.beat(values)
+        if beat is None:
+            return ""
+        outcome, reason = "blocked", beat.reason
+        if beat.verdict == "write":
+            outcome, reason = (await self._writer.send({beat.tag: beat.value}, deadline))[beat.tag]
+        return "" if outcome == "written" else f"{beat.tag} was not written: {reason}"
+
+    def _record(self, tick: Tick, frame: Frame) -> None:
+        if self._kept_tags:
+            kept = self._kept
+            self._journal.readings(
+                tick.time, self._kept_tags, frame.values[kept], frame.qualities[kept]
+            )
+        outputs = {
+            f"{hosted.name}.{name}": value
+            for hosted in self.host.plugins
+            for name, value in hosted.last.outputs.items()
+        }
+        if not outputs:
+            return
+        for tag, value in outputs.items():
+            self._board.post(tag, value, tick.monotonic + 2 * self.config.period)
+        if (tags := tuple(outputs)) != self._output_tags:
+            self._output_tags = tags
+        self._journal.readings(
+            tick.time,
+            self._output_tags,
+            np.array([value.value for value in outputs.values()]),
+            np.array([value.quality for value in outputs.values()], dtype=np.uint8),
+        )
+
+    def _announce(self, frame: Frame) -> None:
+        update = self._notices.update
+        doubtful = np.flatnonzero(frame.qualities)
+        named = [
+            f"{self._tags[i]} is {Quality(frame.qualities[i])} ({frame.reason(i)})"
+            for i in doubtful[:5].tolist()
+        ]
+        more = f"; and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
+        self.doubtful_inputs = "; ".join(named) + more
+        update(self._source, "inputs", self.doubtful_inputs, "all inputs are good again")
+        for hosted in self.host.plugins:
+            step = hosted.last
+            trouble = f"outputs are {step.quality}: {step.reason}" if step.quality else ""
+            severity: Severity = "error" if step.error else "warning"
+            update(hosted.name, "outputs", trouble, "outputs are good", severity)
+        for attempt in self.attempts:
+            if attempt.outcome != "shadow":
+                trouble = "" if attempt.outcome == "written" else _describe(attempt)
+                update(attempt.plugin, attempt.tag, trouble, f"writing {attempt.tag} again")
+        for outlet in self.guard.outlets.values():
+            update(outlet.tag, "readback", outlet.mismatch, "")
+        if self.config.watchdog:
+            trouble = self.watchdog_fault and f"the watchdog has stopped: {self.watchdog_fault}"
+            update(self._source, "watchdog", trouble, "the watchdog is running")
+
+
+def _describe(attempt: WriteAttempt) -> str:
+    if attempt.outcome == "unknown":
+        return f"it is unknown whether {attempt.tag} was written: {attempt.reason}"
+    return f"{attempt.tag} was not written: {attempt.reason}"

@@ -1,0 +1,150 @@
+"""Carries out the guard's decisions: audit first, then write, then audit the outcome."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..historian.records import WriteAttempt
+from ..sdk import Quality, Value
+from .field import Field
+from .guard import Decision
+from .outlet import Outlet
+
+# Older permits and readbacks are read again before a write.
+FRESH_SECONDS = 0.25
+_LONGEST_WAIT = 10.0
+
+
+class Journal(Protocol):
+    """Where a scan's results go."""
+
+    def readings(
+        self,
+        time: float,
+        tags: tuple[str, ...],
+        values: NDArray[np.float64],
+        qualities: NDArray[np.uint8],
+    ) -> None: ...
+
+    def writes(self, attempts: Sequence[WriteAttempt], /) -> "Future[None]":
+        """The future ends when the rows are safe on disk."""
+
+
+class Writer:
+    def __init__(
+        self,
+        field: Field,
+        tags: Sequence[str],
+        outlets: Mapping[str, Outlet],
+        journal: Journal,
+        authority: Callable[[], float],
+    ) -> None:
+        """`authority` gives the moment, on `time.monotonic`, until which this agent may write."""
+        self._field = field
+        self._indexes = {tag: index for index, tag in enumerate(tags)}
+        self._outlets = outlets
+        self._journal = journal
+        self._authority = authority
+
+    async def carry_out(
+        self, scan_time: float, decisions: Sequence[Decision], read_at: float, deadline: float
+    ) -> list[WriteAttempt]:
+        """The audit rows of this scan, one for each decision, with their final outcomes."""
+        attempts = [_attempt(scan_time, decision) for decision in decisions]
+        if not attempts:
+            return attempts
+        stored = self._journal.writes(attempts)
+        wanted = {d.tag: d.value for d in decisions if d.verdict == "write"}
+        if not wanted:
+            return attempts
+
+        outcomes: dict[str, tuple[str, str]] = {}
+        if trouble := await _wait_for_audit(stored, deadline):
+            outcomes = dict.fromkeys(wanted, ("blocked", trouble))
+        elif time.monotonic() - read_at > FRESH_SECONDS:
+            outcomes = await self._look_again(list(wanted), deadline)
+        outcomes |= await self.send(
+            {t: v for t, v in wanted.items() if t not in outcomes}, deadline
+        )
+
+        settled = []
+        for index, decision in enumerate(decisions):
+            if decision.verdict == "write":
+                outcome, reason = outcomes[decision.tag]
+                attempts[index] = replace(
+                    attempts[index],
+                    outcome=outcome,
+                    reason=decision.reason if outcome == "written" else reason,
+                    written=decision.value if outcome in ("written", "unknown") else None,
+                )
+                settled.append(attempts[index])
+                if outcome == "written":
+                    self._outlets[decision.tag].was_written(decision.plugin, decision.value)
+        self._journal.writes(settled)
+        return attempts
+
+    async def send(
+        self, values: Mapping[str, float], deadline: float
+    ) -> dict[str, tuple[str, str]]:
+        """Write now or never. Every write of the agent passes through here."""
+        if not values:
+            return {}
+        now, authority = time.monotonic(), self._authority()
+        if now >= authority:
+            return dict.fromkeys(values, ("blocked", "this agent is stopping or has no lease"))
+        if now >= deadline:
+            return dict.fromkeys(values, ("blocked", "the result came too late for its scan"))
+        return await self._field.write(values, min(deadline - now, authority - now, _LONGEST_WAIT))
+
+    async def _look_again(self, tags: list[str], deadline: float) -> dict[str, tuple[str, str]]:
+        """Block the writes whose permit or readback has changed while the plugins ran."""
+        outlets = [self._outlets[tag] for tag in tags]
+        frame = await self._field.read(min(max(deadline - time.monotonic(), 0), _LONGEST_WAIT))
+
+        def fresh(tag: str) -> Value:
+            index = self._indexes[tag]
+            return Value(float(frame.values[index]), Quality(frame.qualities[index]))
+
+        blocked = {}
+        for outlet in outlets:
+            changed = False
+            if outlet.permit_tag is not None and outlet.permit_tag in self._indexes:
+                permit = fresh(outlet.permit_tag)
+                changed = permit.quality != Quality.GOOD or bool(
+                    outlet.local({outlet.permit_tag: permit})
+                )
+            if not np.isnan(outlet.readback):
+                readback = fresh(outlet.readback_tag)
+                changed |= readback.quality != Quality.GOOD
+                changed |= not outlet.same(readback.value, outlet.readback)
+            if changed:
+                blocked[outlet.tag] = ("blocked", "its permit or readback changed during the scan")
+        return blocked
+
+
+def _attempt(scan_time: float, decision: Decision) -> WriteAttempt:
+    row = WriteAttempt(
+        scan_time, decision.tag, decision.plugin, decision.requested, None, "blocked"
+    )
+    if decision.verdict == "write":
+        # This is what stays in the audit if the agent dies before it learns the outcome.
+        return replace(row, written=decision.value, outcome="unknown", reason="no answer yet")
+    outcome = "shadow" if decision.verdict == "shadow" else "blocked"
+    return replace(row, outcome=outcome, reason=decision.reason)
+
+
+async def _wait_for_audit(stored: "Future[None]", deadline: float) -> str:
+    waiter = asyncio.wrap_future(stored)
+    # Not wait_for, which would cancel the storing.
+    await asyncio.wait([waiter], timeout=min(deadline - time.monotonic(), _LONGEST_WAIT))
+    if not waiter.done():
+        waiter.add_done_callback(asyncio.Future.exception)
+        return "its audit row was not on disk in time"
+    error = waiter.exception()
+    return f"its audit row could not be stored: {error}" if error else ""
