@@ -1,0 +1,126 @@
+"""Decides whether a new lab result counts, or is held for a person."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..config.tables import LabSettings
+from ..historian.records import LabEntry
+from ..sdk import LabResult
+from ..times import format_time
+
+EARLIER_RESULTS = 100
+"""How many earlier results `judge` looks at."""
+_FEWEST = 10
+# A surprise of more than this many standard deviations is held.
+_SIGMAS = 5.0
+# The half-width of a 90 % interval, in standard deviations.
+_Z90 = 1.645
+_CLOCK_SLACK = 300.0
+_SURPRISE = "a possible blunder"
+
+
+@dataclass(frozen=True, slots=True)
+class Expectation:
+    """What the soft sensor said at the sampling time."""
+
+    estimate: float | None = None
+    half_width: float | None = None
+    """Of its 90 % interval."""
+
+
+def judge(
+    entry: LabEntry, settings: LabSettings, earlier: Sequence[LabEntry], expected: Expectation
+) -> list[LabEntry]:
+    """The entry with its status and, before it, a held result that it confirms.
+
+    `earlier` are the accepted and held results that were sampled before it, oldest first.
+    """
+    entry = replace(entry, estimate=expected.estimate)
+    if reason := _impossible(entry, settings):
+        return [replace(entry, status="held", reason=reason)]
+    accepted = replace(entry, status="accepted", reason="")
+    trusted = [e for e in earlier[-EARLIER_RESULTS:] if e.status == "accepted" and not e.censored]
+    norm = _Norm(trusted, settings, expected)
+
+    previous = earlier[-1] if earlier else None
+    if previous and previous.status == "held" and previous.reason.startswith(_SURPRISE):
+        both = previous.estimate is not None and entry.estimate is not None
+        first, second = (norm.deviation(e, by_estimate=both) for e in (previous, entry))
+        if first and 0.5 <= second / first <= 2.5:
+            confirmed = f"a real shift, confirmed by the sample of {format_time(entry.sampled_at)}"
+            return [replace(previous, status="accepted", reason=confirmed), accepted]
+    if reason := norm.surprise(entry):
+        return [replace(entry, status="held", reason=f"{_SURPRISE}: {reason}")]
+    return [accepted]
+
+
+def as_result(entry: LabEntry) -> LabResult:
+    """The entry as plugins see it."""
+    censored = cast(Literal["", "<", ">"], entry.censored)
+    return LabResult(
+        entry.property, entry.value, entry.sampled_at, entry.reported_at, censored=censored
+    )
+
+
+def _impossible(entry: LabEntry, settings: LabSettings) -> str:
+    if settings.range and not settings.range[0] <= entry.value <= settings.range[1]:
+        return (
+            f"{entry.value:g} is outside the range, {settings.range[0]:g} to {settings.range[1]:g}"
+        )
+    if entry.sampled_at > entry.reported_at + _CLOCK_SLACK:
+        return "it was reported before it was sampled; check the clocks and the time zone"
+    return ""
+
+
+class _Norm:
+    """How far results usually lie from the estimate, and from the result before."""
+
+    def __init__(
+        self, trusted: Sequence[LabEntry], settings: LabSettings, expected: Expectation
+    ) -> None:
+        values = np.array([e.value for e in trusted])
+        errors = np.array([e.value - e.estimate for e in trusted if e.estimate is not None])
+        self._last = trusted[-1].value if trusted else None
+        self._from_last = _limit(np.diff(values))
+        self._from_estimate = _limit(errors)
+        if self._from_estimate is None and expected.half_width:
+            self._from_estimate = _SIGMAS * expected.half_width / _Z90
+        if settings.tolerance is not None:
+            self._from_last = self._from_estimate = settings.tolerance
+
+    def deviation(self, entry: LabEntry, *, by_estimate: bool) -> float:
+        """Signed. "<20" deviates only from what lies above 20."""
+        reference = entry.estimate if by_estimate else self._last
+        deviation = 0.0 if reference is None else entry.value - reference
+        agrees = {"<": deviation > 0, ">": deviation < 0}.get(entry.censored, False)
+        return 0.0 if agrees else deviation
+
+    def surprise(self, entry: LabEntry) -> str:
+        """Why the result looks like a blunder, if it does."""
+        jump = abs(self.deviation(entry, by_estimate=False))
+        if entry.estimate is not None and self._from_estimate is not None:
+            miss = abs(self.deviation(entry, by_estimate=True))
+            # If the lab agrees with its last result, it is the estimate that has gone wrong.
+            if miss > self._from_estimate and (self._last is None or jump > miss / 2):
+                return (
+                    f"{miss:.3g} from the estimate {entry.estimate:.4g}, "
+                    f"where {self._from_estimate:.3g} is tolerated"
+                )
+        elif self._from_last is not None and jump > self._from_last:
+            return (
+                f"{jump:.3g} from the last result {self._last:.4g}, "
+                f"where {self._from_last:.3g} is tolerated"
+            )
+        return ""
+
+
+def _limit(deviations: NDArray[np.float64]) -> float | None:
+    sizes = np.abs(deviations)
+    if len(sizes) < _FEWEST or not sizes.any():
+        return None
+    # A high quantile respects heavy tails; the floor serves results that mostly repeat.
+    return _SIGMAS * float(max(np.quantile(sizes, 0.9), sizes[sizes > 0].min())) / _Z90
