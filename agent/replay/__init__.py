@@ -1,0 +1,1 @@
+"""Running the scan code over recorded data."""

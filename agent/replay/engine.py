@@ -1,0 +1,254 @@
+"""Steps the scans through recorded rows, with lab results and training in between."""
+
+import asyncio
+import copy
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..config.model import Config, ScanConfig, within_ranges
+from ..errors import InputError, SidecutError
+from ..historian.records import Event, LabEntry
+from ..labs.judging import Expectation
+from ..scan.hosted import Hosted
+from ..scan.notices import Notices
+from ..scan.scanner import Board, Scanner, Tick
+from ..sdk import History, NotReady, State, Trained
+from ..sdk.plugin import Severity
+from ..sdk.settings import format_duration
+from ..times import format_time
+from ..training.job import fit
+from .lab_book import LabBook
+from .record import Record, RecordedField
+
+# Scans before a training that gave no model is tried again; each further try waits twice as long.
+_FIRST_RETRY = 50
+_SHOWN = 3
+
+
+@dataclass
+class Outcome:
+    """What a replay gave."""
+
+    record: Record
+    start: float
+    rows: list[int] = field(default_factory=list)
+    """The rows at which a scan ran."""
+    outputs: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    """Each output at those rows; NaN where it was bad."""
+    labs: dict[str, list[LabEntry]] = field(default_factory=dict)
+    """The accepted and held results of each property."""
+    models: dict[str, Trained] = field(default_factory=dict)
+    """The last promoted training of each plugin."""
+    events: list[Event] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        return self.record.times[self.rows]
+
+    def summary(self) -> list[str]:
+        """What ran, and for each plugin how often it gave nothing and its first warnings."""
+        span = f"{format_time(self.times[0])} to {format_time(self.times[-1])}"
+        lines = [f"{len(self.rows):,} scans, {span}, after {self.rows[0]:,} rows of past."]
+        lines += self.notes
+        for name in dict.fromkeys(output.partition(".")[0] for output in self.outputs):
+            own = [column for tag, column in self.outputs.items() if tag.startswith(f"{name}.")]
+            if blank := int(np.isnan(own).all(axis=0).sum()):
+                lines.append(f"{name} gave no value in {blank:,} scans.")
+            troubles = [e for e in self.events if e.source == name and e.severity != "info"]
+            lines += [f"{format_time(e.time)} {name}: {e.message}" for e in troubles[:_SHOWN]]
+            if len(troubles) > _SHOWN:
+                lines.append(f"... and {len(troubles) - _SHOWN} more warnings from {name}.")
+        return lines
+
+
+def replay(
+    config: Config,
+    history: History,
+    labs: Sequence[LabEntry],
+    start: float,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Outcome:
+    """Run the configuration over the rows from `start` on; those before are the past."""
+    if not len(history.times) or start > history.times[-1]:
+        end = f"ends at {format_time(history.times[-1])}" if len(history.times) else "is empty"
+        raise InputError(f"--start is {format_time(start)}, but the history {end}")
+    if not config.plugins:
+        raise InputError(f"{config.path} has no plugin to replay")
+    return asyncio.run(_Replay(config, history, labs, start).run(progress))
+
+
+@dataclass
+class _Learner:
+    hosted: Hosted
+    model: State | None = None
+    version: int = 0
+    due: float = -math.inf
+    """When to train next, lab results apart."""
+    wait: int = _FIRST_RETRY
+
+
+class _Replay:
+    def __init__(
+        self, config: Config, history: History, labs: Sequence[LabEntry], start: float
+    ) -> None:
+        record = self._record = Record(history)
+        record.row = int(np.searchsorted(history.times, start))
+        ranges = {name: tag.range for name, tag in config.tags.items() if tag.range}
+        record.columns |= within_ranges(replace(history, columns=record.columns), ranges).columns
+        self._config = config
+        self._outcome = Outcome(record, start)
+        self._notices = Notices(self._emit)
+        self._book = LabBook(labs, config.labs, self._expect)
+        steps = np.diff(history.times[: max(record.row + 1, 2)])
+        self._spacing = float(np.median(steps)) if len(steps) else 0.0
+        board = Board()
+        self._scanners = [
+            Scanner(
+                self._at_row_spacing(scan),
+                RecordedField(record, list(scan.tags)),
+                record,
+                self._emit,
+                board,
+                authority=lambda: -math.inf,
+                threaded=False,
+            )
+            for scan in _in_order(config)
+        ]
+        self._learners = [_Learner(h) for scanner in self._scanners for h in scanner.host.plugins]
+        for learner in self._learners:
+            learner.hosted.active = False
+
+    async def run(self, progress: Callable[[int, int], None]) -> Outcome:
+        record, outcome = self._record, self._outcome
+        first = record.row
+        last_scan = dict.fromkeys(self._scanners, -math.inf)
+        for record.row in range(first, len(record.times)):  # noqa: B020
+            now = float(record.times[record.row])
+            due = [s for s, last in last_scan.items() if now - last >= self._shortest_gap(s)]
+            if due:
+                self._between_scans(now, starting=record.row == first)
+                for scanner in due:
+                    await scanner.scan(Tick(now, now, math.inf))
+                    last_scan[scanner] = now
+                outcome.rows.append(record.row)
+                self._repeat_slower_scans(due)
+            progress(record.row + 1 - first, len(record.times) - first)
+            if record.row % 100 == 0:
+                await asyncio.sleep(0)  # Lets Ctrl-C through.
+        self._book.advance(math.inf)
+        outcome.labs = self._book.standing
+        names = [f"{x.hosted.name}.{o}" for x in self._learners for o in x.hosted.known_outputs]
+        blank = np.full(len(record.times), np.nan)
+        outcome.outputs = {name: record.columns.get(name, blank)[outcome.rows] for name in names}
+        return outcome
+
+    def _at_row_spacing(self, scan: ScanConfig) -> ScanConfig:
+        """The scan as it is replayed: no faster than the rows come, and with nothing to write."""
+        period = scan.period
+        if self._spacing > 1.05 * period:
+            period = self._spacing
+            self._outcome.notes.append(
+                f"The scan {scan.name} has a period of {format_duration(scan.period)}, but the "
+                f"rows are {format_duration(period)} apart, so it ran once for each row."
+            )
+        silent: dict[str, dict[str, str]] = {"publish": {}, "publish_quality": {}}
+        plugins = tuple(
+            replace(
+                p, recipe=replace(p.recipe, period=period), host=p.host.model_copy(update=silent)
+            )
+            for p in scan.plugins
+        )
+        return replace(scan, period=period, plugins=plugins, watchdog=None)
+
+    def _shortest_gap(self, scanner: Scanner) -> float:
+        """A row that comes a little early still gets its scan."""
+        period = self._config.scans[scanner.config.name].period
+        return 0.0 if self._spacing > 0.75 * period else period - self._spacing / 2
+
+    def _repeat_slower_scans(self, due: list[Scanner]) -> None:
+        for scanner in self._scanners:
+            for hosted in () if scanner in due else scanner.host.plugins:
+                for name, value in hosted.last.outputs.items():
+                    self._record.columns[f"{hosted.name}.{name}"][self._record.row] = value.value
+
+    def _between_scans(self, now: float, *, starting: bool) -> None:
+        changes = self._book.advance(now)
+        for learner in self._learners:
+            hosted, plugin = learner.hosted, learner.hosted.config
+            own = [change for change in changes if change.property in plugin.labs]
+            if not (starting or own or now >= learner.due):
+                continue
+            labs = self._book.accepted(plugin.labs)
+            if own and not starting:
+                hosted.give_labs(own, self._record.past(plugin.tags, hosted.memory, labs, now))
+            learner.due = math.inf
+            if plugin.training is not None:
+                self._train(learner, self._record.past(plugin.tags, plugin.training, labs, now))
+            if starting:
+                hosted.begin(None, self._record.past(plugin.tags, hosted.memory, labs, now))
+
+    def _train(self, learner: _Learner, history: History) -> None:
+        plugin, trouble = learner.hosted.config, ""
+        try:
+            trained = fit(plugin.recipe, history, learner.model, plugin.kind)
+        except NotReady as waiting:
+            trouble = f"not trained: {waiting}"
+        except SidecutError as error:
+            trouble = f"training failed: {error}"
+        else:
+            learner.version += 1
+            if trained.promote:
+                learner.model = trained.model
+                learner.hosted.give_model(learner.version, copy.deepcopy(trained.model))
+                self._outcome.models[plugin.name] = trained
+            elif learner.model is None:
+                trouble = f"its model was not promoted: {trained.reason}"
+        self._notices.update(plugin.name, "training", trouble, "")
+        if learner.model is None:
+            learner.due = history.now + learner.wait * plugin.recipe.period
+            learner.wait *= 2
+        elif plugin.host.retrain_every:
+            learner.due = history.now + plugin.host.retrain_every
+
+    def _expect(self, entry: LabEntry) -> Expectation:
+        row = row_before(self._record.times, self._outcome.rows, entry)
+        for plugin in self._config.estimators(entry.property) if row is not None else ():
+            value, low, high = (
+                float(column[row]) if column is not None else math.nan
+                for output in ("value", "low", "high")
+                for column in [self._record.columns.get(f"{plugin.name}.{output}")]
+            )
+            age = entry.sampled_at - self._record.times[row]
+            if not math.isnan(value) and age <= 3 * max(plugin.recipe.period, self._spacing):
+                return Expectation(value, None if math.isnan(high - low) else (high - low) / 2)
+        return Expectation()
+
+    def _emit(self, severity: Severity, source: str, message: str) -> None:
+        now = float(self._record.times[self._record.row])
+        self._outcome.events.append(Event(now, severity, source, message))
+
+
+def row_before(times: NDArray[np.float64], rows: Sequence[int], entry: LabEntry) -> int | None:
+    """The last of `rows` up to the sampling time whose scan could not yet know the result."""
+    sampled = np.searchsorted(times, entry.sampled_at, "right")
+    reported = np.searchsorted(times, entry.reported_at, "left")
+    place = bisect_left(rows, int(min(sampled, reported)))
+    return rows[place - 1] if place else None
+
+
+def _in_order(config: Config) -> list[ScanConfig]:
+    """A scan that reads another's outputs comes after it, unless each reads the other's."""
+    sorter: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(config.scans, ()))
+    for name, scan in config.scans.items():
+        sorter.add(name, *(config.plugins[tag.partition(".")[0]].scan for tag in scan.borrowed))
+    try:
+        return [config.scans[name] for name in sorter.static_order()]
+    except CycleError:
+        return list(config.scans.values())

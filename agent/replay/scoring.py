@@ -1,0 +1,100 @@
+"""Compares a replay's estimates, and the baselines, with the lab."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..config.model import Config
+from ..historian.records import LabEntry
+from ..labs.judging import as_result
+from ..sdk import History
+from .baselines import Vector, hold_last_lab, pls_with_bias
+from .engine import Outcome, row_before
+
+HOLD = "hold the last lab"
+PLS = "PLS + bias"
+HEADINGS = ("estimate", "results", "RMSE", "mean abs. error", "mean abs. %", "bias", "in interval")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All the estimates of one lab property."""
+
+    lab: str
+    series: dict[str, Vector]
+    """Each estimate at each scan."""
+    bands: dict[str, tuple[Vector, Vector]]
+    results: list[LabEntry]
+    """The accepted results sampled during the replay."""
+    scans: list[int]
+    """For each, the last scan up to its sampling time that did not know it."""
+    held: list[LabEntry]
+
+    @property
+    def values(self) -> Vector:
+        return np.array([result.value for result in self.results])
+
+    def remark(self) -> str:
+        return (
+            f"{len(self.results)} accepted results were sampled during the replay; each is "
+            "compared with the estimate given before it was known. "
+            f"Held results, which are left out: {len(self.held)}."
+        )
+
+    def table(self) -> list[list[str | float | int | None]]:
+        """A row under HEADINGS for each estimate, all scored on the same results.
+
+        Those are the results for which every estimate has a value; one that has none at all is
+        left out of that.
+        """
+        errors = {name: series[self.scans] - self.values for name, series in self.series.items()}
+        given = [~np.isnan(error) for error in errors.values() if not np.isnan(error).all()]
+        common = np.all(given, axis=0) if given else np.zeros(len(self.results), dtype=bool)
+        values = self.values[common]
+        rows: list[list[str | float | int | None]] = []
+        for name, every in errors.items():
+            error = every[common]
+            if not len(error) or np.isnan(error).any():
+                rows.append([name, 0, None, None, None, None, None])
+                continue
+            percent = 100 * float(np.mean(np.abs(error / values))) if np.all(values > 0) else None
+            covered = None
+            if name in self.bands:
+                low, high = (side[self.scans][common] for side in self.bands[name])
+                covered = f"{100 * np.mean((low <= values) & (values <= high)):.0f} %"
+            sizes = (np.sqrt(np.mean(error**2)), np.mean(np.abs(error)), percent, np.mean(error))
+            rounded = [None if size is None else float(f"{size:.3g}") for size in sizes]
+            rows.append([name, len(error), *rounded, covered])
+        return rows
+
+
+def compare(config: Config, outcome: Outcome) -> list[Comparison]:
+    """One comparison for each lab property that a plugin estimates."""
+    record, times = outcome.record, outcome.times
+    longest_age = 3 * float(np.median(np.diff(times))) if len(times) > 1 else 0.0
+    comparisons = []
+    for lab, entries in outcome.labs.items():
+        plugins = [p for p in config.estimators(lab) if f"{p.name}.value" in outcome.outputs]
+        if not plugins:
+            continue
+        accepted = [entry for entry in entries if entry.status == "accepted"]
+        known = [as_result(entry) for entry in accepted]
+        inputs = History(0.0, record.times, record.columns).matrix(plugins[0].tags)
+        series = {p.name: outcome.outputs[f"{p.name}.value"] for p in plugins}
+        series[HOLD] = hold_last_lab(times, known)
+        series[PLS] = pls_with_bias(record.times, inputs, known, outcome.start)[outcome.rows]
+        bands = {
+            p.name: (outcome.outputs[f"{p.name}.low"], outcome.outputs[f"{p.name}.high"])
+            for p in plugins
+            if {f"{p.name}.low", f"{p.name}.high"} <= outcome.outputs.keys()
+        }
+        results, scans = [], []
+        for entry in accepted:
+            row = row_before(record.times, outcome.rows, entry)
+            near = row is not None and entry.sampled_at - record.times[row] <= longest_age
+            if near and not entry.censored:
+                results.append(entry)
+                scans.append(int(np.searchsorted(times, record.times[row])))
+        held = [e for e in entries if e.status == "held" and e.sampled_at >= outcome.start]
+        comparisons.append(Comparison(lab, series, bands, results, scans, held))
+    return comparisons
