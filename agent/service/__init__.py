@@ -1,0 +1,1 @@
+"""The running agent: its life cycle, and what it does between scans."""

@@ -1,0 +1,252 @@
+"""The life cycle of a running agent: start, active or standby, reload, stop."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any, cast
+
+from filelock import FileLock, Timeout
+
+from ..config.load import load_config
+from ..config.model import Config
+from ..errors import InputError, SidecutError
+from ..historian.errors import HistorianDown
+from ..historian.recorder import Recorder
+from ..historian.records import Event
+from ..historian.store import Historian
+from ..opcua.link import Link
+from ..scan.clock import Clock, RealClock
+from ..sdk.plugin import Severity
+from ..threads import Worker
+from . import mailbox, systemd
+from .duty import Duty
+from .lease import Lease
+from .status import describe_agent
+
+log = logging.getLogger("sidecut")
+_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
+_NEED_A_RESTART = ("agent", "historian", "standby", "web")
+# Real seconds.
+_LOOK_EVERY = 0.1
+_STATUS_EVERY = 1.0
+_CONNECT_WAIT = 5.0
+
+
+class Agent:
+    def __init__(
+        self,
+        config: Config,
+        clock: Clock | None = None,
+        *,
+        simulator: str | None = None,
+        sync_every: float = 0.5,
+    ) -> None:
+        """Any clock but the real one needs `simulator`, a namespace that only that server has.
+
+        No session is opened with a server that lacks it. `sync_every` is on the clock.
+        """
+        self.clock = clock or RealClock()
+        if not isinstance(self.clock, RealClock) and simulator is None:
+            raise SidecutError("simulated time can be used only with the simulator")
+        if not config.servers:
+            raise InputError(f"{config.path} has no [servers] table, so it serves only `replay`")
+        self.config = config
+        self.links: dict[str, Link] = {}
+        self.duty: Duty | None = None
+        self.lease: Lease | None = None
+        self.ready = asyncio.Event()
+        self.on_event: Callable[[Event], None] = lambda event: None
+        self._simulator = simulator
+        self._sync_every = sync_every
+        self._stop = asyncio.Event()
+        self._reload: str | None = None
+        self._reloaded: dict[str, Any] = {}
+        self._term = 0
+
+    def stop(self) -> None:
+        """No write begins after this call."""
+        self._stop.set()
+
+    def reload(self, request: str = "") -> None:
+        """Read agent.toml again soon."""
+        self._reload = request
+
+    async def run(self) -> None:
+        """Until `stop`."""
+        async with AsyncExitStack() as stack:
+            stack.enter_context(lock_data_dir(self.config))
+            self._files = Worker("files")
+            stack.callback(self._files.close)
+            await self._open_historian(stack)
+            self.emit("info", "agent", f"started with {self.config.path}")
+            stack.push_async_callback(self._say_goodbye)
+            stack.push_async_callback(self._close_links)
+            await self._open_links(self.config)
+            if self.config.standby is not None:
+                self.lease = Lease(self.historian, self.config.standby.lease)
+                stack.push_async_callback(self.lease.release)
+                stack.callback(asyncio.create_task(self.lease.keep()).cancel)
+            stack.push_async_callback(self._end_duty)
+            await self._supervise()
+
+    def emit(self, severity: Severity, source: str, message: str) -> None:
+        """Log and record an event, from any thread."""
+        severity = severity if severity in _LEVELS else "warning"
+        log.log(_LEVELS[severity], "%s", message, extra={"source": source})
+        event = Event(self.clock.now(), severity, source, message)
+        self.recorder.event(event)
+        self.on_event(event)
+
+    def status(self, state: str = "running") -> dict[str, Any]:
+        return describe_agent(self, state) | {"reload": self._reloaded}
+
+    async def _open_historian(self, stack: AsyncExitStack) -> None:
+        config = self.config
+        self.historian = Historian(config.historian, config.data_dir, config.agent.name)
+        stack.callback(self.historian.close)
+        # Scans go on without the database; the migration is then made up for when it is back.
+        with suppress(HistorianDown):
+            await self._files.run(self.historian.migrate)
+        self.recorder = Recorder(self.historian, config.data_dir, config.historian)
+        self.recorder.start()
+        stack.push_async_callback(asyncio.to_thread, self.recorder.close)
+
+    async def _supervise(self) -> None:
+        reported = -math.inf
+        while not self._stop.is_set():
+            await self._follow_lease()
+            if self._reload is not None:
+                request, self._reload = self._reload, None
+                self._reloaded = {"request": request, **await self._try_reload()}
+                reported = -math.inf
+            if self.duty is not None:
+                self.duty.raise_crash()
+            if not self.ready.is_set():
+                self.ready.set()
+                systemd.notify("READY=1")
+            if time.monotonic() - reported >= _STATUS_EVERY:
+                reported = time.monotonic()
+                systemd.notify("WATCHDOG=1")
+                self._files.submit(partial(self._exchange_files, self.status()))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stop.wait(), _LOOK_EVERY)
+        systemd.notify("STOPPING=1")
+
+    def _exchange_files(self, status: dict[str, Any]) -> None:
+        mailbox.write_status(self.config.data_dir, status)
+        if request := mailbox.take_reload_request(self.config.data_dir):
+            self.reload(request)
+
+    def _authority(self) -> float:
+        if self._stop.is_set():
+            return -math.inf
+        if self.lease is None:
+            return math.inf
+        return self.lease.until if self.lease.term == self._term else -math.inf
+
+    async def _follow_lease(self) -> None:
+        lease = self.lease
+        if lease is not None and self.duty is not None and self._authority() < time.monotonic():
+            self.emit("warning", "agent", f"now the standby, and not writing: {lease.reason}")
+            await self._end_duty()
+        if self.duty is None and (lease is None or lease.held):
+            if lease is not None:
+                self._term = lease.term
+                self.emit("info", "agent", "now the active agent: it holds the lease")
+            self.duty = Duty(
+                self.config,
+                self.historian,
+                self.recorder,
+                self.clock,
+                self.emit,
+                authority=self._authority,
+                sync_every=self._sync_every,
+            )
+            await self.duty.apply(self.config, self.links)
+
+    async def _end_duty(self) -> None:
+        duty, self.duty = self.duty, None
+        if duty is not None:
+            lease = self.lease
+            await duty.stop(save=lease is None or (lease.held and lease.term == self._term))
+
+    async def _try_reload(self) -> dict[str, Any]:
+        try:
+            config = await self._files.run(partial(load_config, self.config.path))
+            for table in _NEED_A_RESTART:
+                if getattr(config, table) != getattr(self.config, table):
+                    raise InputError(f"{config.path}: a change in [{table}] needs a restart")
+            if not config.servers:
+                raise InputError(f"{config.path} has no [servers] table")
+            replaced = await self._open_links(config)
+        except SidecutError as error:
+            message = f"the reload was refused, and the old settings run on: {error}"
+            self.emit("error", "agent", message)
+            return {"accepted": False, "message": message}
+        self.config = config
+        started = [] if self.duty is None else await self.duty.apply(config, self.links)
+        await asyncio.gather(*(link.close() for link in replaced))
+        message = f"reloaded; scans started anew: {', '.join(started) or 'none'}"
+        self.emit("info", "agent", message)
+        return {"accepted": True, "message": message}
+
+    async def _open_links(self, config: Config) -> list[Link]:
+        """Open the links that are new or changed. Returns those that are no longer wanted."""
+        fresh = {
+            name: Link(
+                name,
+                server,
+                data_dir=config.data_dir,
+                folder=config.folder,
+                on_event=partial(self._link_event, name),
+                require_namespace=self._simulator,
+            )
+            for name, server in config.servers.items()
+            if name not in self.links or server != self.config.servers[name]
+        }
+        replaced = [
+            link for name, link in self.links.items() if name in fresh or name not in config.servers
+        ]
+        self.links = {name: fresh.get(name) or self.links[name] for name in config.servers}
+        for link in fresh.values():
+            link.start()
+        patience = self.clock.patience(_CONNECT_WAIT)
+        await asyncio.gather(*(link.wait_connected(patience) for link in fresh.values()))
+        return replaced
+
+    def _link_event(self, server: str, severity: str, message: str) -> None:
+        self.emit(cast(Severity, severity), f"server {server}", message)
+
+    async def _close_links(self) -> None:
+        await asyncio.gather(*(link.close() for link in self.links.values()))
+
+    async def _say_goodbye(self) -> None:
+        self.emit("info", "agent", "stopped")
+        status = self.status("stopped")
+        await self._files.run(partial(mailbox.write_status, self.config.data_dir, status))
+
+
+@contextmanager
+def lock_data_dir(config: Config) -> Iterator[None]:
+    """Keep a second agent off the data folder. The lock ends with the process, however it dies."""
+    lock = FileLock(config.data_dir / "agent.lock", thread_local=False)
+    try:
+        config.data_dir.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise SidecutError(
+            f"another agent is already running on {config.data_dir}; stop it first, or give this "
+            "one its own agent.data_dir"
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{config.path}: agent.data_dir: {config.data_dir} cannot be used: {error.strerror}"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
