@@ -2,8 +2,8 @@
 
 import functools
 import secrets
+import sqlite3
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..sdk import Quality
 from . import tables
-from .columns import clean, time_texts, to_milliseconds
+from .columns import clean, time_texts
 from .database import Database
 from .tables import SLOTS
 
@@ -25,7 +25,8 @@ _VALUES = [f"v{slot}" for slot in range(SLOTS)]
 _COLUMNS = ["block", "time", "present", "uncertain", "bad", *_VALUES]
 _BITS = 1 << np.arange(SLOTS)
 # sqlite3 gives up the GIL for each statement, and beside a busy thread getting it back takes 5 ms.
-_ROWS_A_STATEMENT = (256, 16, 1)
+# Before 3.32 a statement had at most 999 parameters.
+_ROWS_A_STATEMENT = (256, 16, 1) if sqlite3.sqlite_version_info >= (3, 32) else (16, 1)
 
 # A reading that is already stored stays. That makes every delivery and import safe to repeat.
 _MERGE = (
@@ -54,17 +55,7 @@ class Place(NamedTuple):
     slot: int
 
 
-@dataclass(frozen=True, slots=True)
-class Layout:
-    """Where the tags of a scan or a file are."""
-
-    blocks: NDArray[np.int64]
-    cells: NDArray[np.int64]
-    """For each tag, SLOTS times the index of its block in `blocks`, plus its slot."""
-
-
-@dataclass(frozen=True, slots=True)
-class Rows:
+class Rows(NamedTuple):
     """Rows for the `blocks` table, ordered by block and time."""
 
     blocks: NDArray[np.int64]
@@ -73,6 +64,9 @@ class Rows:
     """Shape (rows, SLOTS)."""
     qualities: NDArray[np.uint8]
     """Shape (rows, SLOTS)."""
+
+    def part(self, rows: slice) -> "Rows":
+        return Rows._make(array[rows] for array in self)
 
 
 def find_places(
@@ -89,11 +83,16 @@ def find_places(
     return {name: place for name in names if (place := found.get(clean(name)))}
 
 
-def lay_out(database: Database, connection: sa.Connection, names: tuple[str, ...]) -> Layout:
-    """Gives new tags a place beside those they come with. Needs the "readings" lock."""
-    remembered: dict[tuple[str, ...], Layout] = connection.info["remembered"]
-    if layout := remembered.get(names):
-        return layout
+def lay_out(
+    database: Database, connection: sa.Connection, names: tuple[str, ...]
+) -> NDArray[np.int64]:
+    """The address of each tag: SLOTS times its block, plus its slot.
+
+    New tags get a place beside those they come with. Needs the "readings" lock.
+    """
+    remembered: dict[tuple[str, ...], NDArray[np.int64]] = connection.info["remembered"]
+    if (addresses := remembered.get(names)) is not None:
+        return addresses
     stored = [clean(name) for name in names]
     places = find_places(connection, database.agent)
     if new := [name for name in dict.fromkeys(stored) if name not in places]:
@@ -112,52 +111,34 @@ def lay_out(database: Database, connection: sa.Connection, names: tuple[str, ...
             tables.tags.insert(),
             [{"name": name, "agent": database.agent, **places[name]._asdict()} for name in new],
         )
-    block, slot = np.array([places[name] for name in stored], dtype=np.int64).reshape(-1, 2).T
-    blocks, index = np.unique(block, return_inverse=True)
     if len(remembered) > 256:
         remembered.clear()
-    remembered[names] = Layout(blocks, index * SLOTS + slot)
+    remembered[names] = np.array([places[name] for name in stored]) @ [SLOTS, 1]
     return remembered[names]
 
 
 def pack(
-    layout: Layout,
-    times: NDArray[np.float64],
+    addresses: NDArray[np.int64],
+    milliseconds: NDArray[np.int64],
     values: NDArray[np.float64],
     qualities: NDArray[np.uint8],
-) -> Rows:
-    """Rows from readings of shape (times, tags). Of those at the same time, the first counts."""
-    milliseconds, values, qualities = _one_row_a_time(to_milliseconds(times), values, qualities)
-    count, width = len(milliseconds), len(layout.blocks)
+) -> tuple[Rows, NDArray[np.intp]]:
+    """Rows from a list of readings, and for each reading its index in the rows' flat values.
 
-    def spread(table: NDArray[np.generic], filler: float) -> NDArray[np.generic]:
-        wide = np.full((count, width * SLOTS), filler, dtype=table.dtype)
-        wide[:, layout.cells] = table
-        return wide.reshape(count, width, SLOTS).swapaxes(0, 1).reshape(-1, SLOTS)
-
-    packed = spread(qualities, ABSENT)
-    used = (packed != ABSENT).any(axis=1)
-    return Rows(
-        np.repeat(layout.blocks, count)[used],
-        np.tile(milliseconds, width)[used],
-        spread(values, np.nan)[used],
-        packed[used],
+    Of readings with the same address and time, the first counts.
+    """
+    stamps, moment = np.unique(milliseconds, return_inverse=True)
+    keys, row = np.unique(addresses // SLOTS * len(stamps) + moment, return_inverse=True)
+    cells = row * SLOTS + addresses % SLOTS
+    first = np.full((len(keys), SLOTS), len(cells))
+    np.minimum.at(first.ravel(), cells, np.arange(len(cells)))
+    rows = Rows(
+        keys // len(stamps),
+        stamps[keys % len(stamps)],
+        np.append(values, np.nan)[first],
+        np.append(qualities, np.uint8(ABSENT))[first],
     )
-
-
-def _one_row_a_time(
-    milliseconds: NDArray[np.int64], values: NDArray[np.float64], qualities: NDArray[np.uint8]
-) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.uint8]]:
-    if (np.diff(milliseconds) > 0).all():
-        return milliseconds, values, qualities
-    order = np.argsort(milliseconds, kind="stable")
-    distinct, starts = np.unique(milliseconds[order], return_index=True)
-    values, qualities = values[order], qualities[order]
-    count = len(order)
-    candidates = np.where(qualities != ABSENT, np.arange(count)[:, None], count)
-    first = np.minimum.reduceat(candidates, starts)
-    first = np.where(first == count, starts[:, None], first)
-    return distinct, np.take_along_axis(values, first, 0), np.take_along_axis(qualities, first, 0)
+    return rows, cells
 
 
 def store(database: Database, connection: sa.Connection, rows: Rows) -> None:

@@ -53,9 +53,12 @@ class Database:
 
     def migrate(self) -> None:
         """Creates or upgrades the tables. A newer database is refused and left as it is."""
-        with self._translated():
-            if self.file is not None:
+        if self.file is not None:
+            try:
                 self.file.parent.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise HistorianDown(f"cannot make a folder for the historian: {error}") from None
+        with self._translated():
             with self._engine.connect() as connection:
                 current = schema.is_current(connection, self.where)
                 if self.file is not None:
@@ -68,11 +71,15 @@ class Database:
                     schema.upgrade(connection, self.where)
         self._migrated = True
 
+    def prepare(self) -> None:
+        """Migrates at the first use and after an outage: a restored database may have come back."""
+        if not self._migrated:
+            self.migrate()
+
     @contextmanager
     def reading(self, patient: bool = False) -> Iterator[sa.Connection]:
         """A connection for queries. It never holds up a writer."""
-        if not self._migrated:
-            self.migrate()
+        self.prepare()
         engine = self._patient_engine if patient else self._engine
         with self._translated(), engine.connect() as connection:
             yield connection
@@ -148,10 +155,6 @@ class Database:
                 raise RowRefused(f"the historian refuses a row: {text}") from None
             self._migrated = False
             raise HistorianDown(f"cannot use the historian at {self.where}: {text}") from None
-        except (FileExistsError, NotADirectoryError, PermissionError) as error:
-            if self._migrated:
-                raise
-            raise HistorianDown(f"cannot use the historian at {self.where}: {error}") from None
 
 
 class Part:
@@ -183,7 +186,7 @@ def _sqlite_engine(url: sa.URL, timeout: float) -> sa.Engine:
     )
 
     @sa.event.listens_for(engine, "connect")
-    def prepare(connection: sqlite3.Connection, _: object) -> None:
+    def configure(connection: sqlite3.Connection, _: object) -> None:
         connection.execute("PRAGMA synchronous = FULL")
         # Some builds would otherwise write zeros over every page that is freed.
         connection.execute("PRAGMA secure_delete = FAST")

@@ -1,16 +1,21 @@
 """Puts parcels into the database, each exactly once."""
 
+import struct
+import zlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import sqlalchemy as sa
 
-from ..errors import SidecutError
 from . import blocks, tables
+from .columns import to_milliseconds
 from .errors import RowRefused
 from .parcels import Lane, Parcel, Scans, decode_record, decode_scans
 from .records import Event, LabEntry, WriteAttempt
 from .store import Historian
+
+# The others come from a payload that cannot be decoded.
+_FAULTS_OF_A_ROW = (RowRefused, ValueError, TypeError, KeyError, struct.error, zlib.error)
 
 _MARKS = tables.deliveries
 _DELIVERED = sa.select(_MARKS).where(_MARKS.c.stream.in_(sa.bindparam("streams", expanding=True)))
@@ -27,11 +32,10 @@ def deliver(
 
     Raises if the database is down. The same parcels can then be offered again.
     """
+    historian.database.prepare()
     try:
         _store(historian, parcels)
-    except Exception as error:
-        if isinstance(error, SidecutError | MemoryError) and not isinstance(error, RowRefused):
-            raise
+    except _FAULTS_OF_A_ROW as error:
         if len(parcels) == 1:
             on_refusal(parcels[0], str(error))
             return
@@ -60,11 +64,12 @@ def _store(historian: Historian, parcels: Sequence[Parcel]) -> None:
             else:
                 records.append(decode_record(parcel.payload))
         for tags, group in groups.items():
-            rows = blocks.pack(
-                blocks.lay_out(database, connection, tags),
-                np.concatenate([scans.times for scans in group]),
-                np.concatenate([scans.values for scans in group]),
-                np.concatenate([scans.qualities for scans in group]),
+            times = np.concatenate([scans.times for scans in group])
+            rows, _ = blocks.pack(
+                np.tile(blocks.lay_out(database, connection, tags), len(times)),
+                np.repeat(to_milliseconds(times), len(tags)),
+                np.concatenate([scans.values for scans in group], axis=None),
+                np.concatenate([scans.qualities for scans in group], axis=None),
             )
             blocks.store(database, connection, rows)
         if events := [record for record in records if isinstance(record, Event)]:

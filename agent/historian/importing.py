@@ -2,17 +2,16 @@
 
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
-import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from ..errors import InputError, SidecutError
 from . import blocks
-from .columns import to_milliseconds
+from .columns import clean, to_milliseconds
 from .database import Database
 from .errors import HistorianDown
 from .records import ImportCounts
@@ -22,6 +21,8 @@ from .tables import SLOTS
 Chunk = tuple[NDArray[np.float64], Sequence[str], NDArray[np.float64]]
 """Times of shape (rows,), tags, and values of shape (rows, tags) with NaN for none."""
 
+_READING = np.dtype([("tag", "<i4"), ("milliseconds", "<i8"), ("value", "<f8")])
+_READINGS_A_BATCH = 400_000
 # About a tenth of a second of holding the write lock.
 _ROWS_A_TRANSACTION = 8192
 
@@ -36,105 +37,70 @@ def import_rows(database: Database, folder: Path, chunks: Iterable[Chunk]) -> Im
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as scratch:
-            groups = _stage(chunks, scratch)
+            tags = _stage(chunks, scratch)
             scratch.seek(0)
-            return _store(database, groups, scratch)
+            return _store(database, tags, scratch) if tags else ImportCounts()
     except OSError as error:
         raise SidecutError(f"cannot import by way of a scratch file in {folder}: {error}") from None
-
-
-def _stage(chunks: Iterable[Chunk], scratch: IO[bytes]) -> list[tuple[str, ...]]:
-    """Saves the chunks without their empty rows and columns, and returns the tags of each."""
-    groups: list[tuple[str, ...]] = []
-    distinct: dict[tuple[str, ...], tuple[str, ...]] = {}
-    for times, tags, values in chunks:
-        if values.shape != (len(times), len(tags)) or len(set(tags)) < len(tags):
-            raise InputError("cannot import: expected one column for each tag, and no tag twice")
-        filled = ~np.isnan(values)
-        rows, columns = filled.any(axis=1), filled.any(axis=0)
-        try:
-            to_milliseconds(times[rows])
-        except ValueError as error:
-            raise InputError(f"cannot import: {error}. Nothing was stored") from None
-        if rows.any():
-            np.save(scratch, times[rows].astype(np.float64))
-            np.save(scratch, values[np.ix_(rows, columns)].astype(np.float64))
-            names = tuple(tag for tag, used in zip(tags, columns, strict=True) if used)
-            groups.append(distinct.setdefault(names, names))
-    return groups
-
-
-def _store(database: Database, groups: list[tuple[str, ...]], scratch: IO[bytes]) -> ImportCounts:
-    if not groups:
-        return ImportCounts()
-    every_tag = tuple(dict.fromkeys(tag for names in dict.fromkeys(groups) for tag in names))
-    given = added = differing = 0
-    first, last = np.inf, -np.inf
-    try:
-        with database.writing("readings") as connection:
-            blocks.lay_out(database, connection, every_tag)
-        for names, times, values in _pieces(groups, scratch):
-            qualities = np.where(np.isnan(values), blocks.ABSENT, 0).astype(np.uint8)
-            with database.writing("readings") as connection:
-                began = time.monotonic()
-                layout = blocks.lay_out(database, connection, names)
-                rows = blocks.pack(layout, times, values, qualities)
-                present, stored = _stored(connection, rows)
-                new = (rows.qualities != blocks.ABSENT) & ~present
-                if new.any():
-                    blocks.store(database, connection, rows)
-            database.make_way(began)
-            given += int((qualities == 0).sum())
-            added += int(new.sum())
-            differing += _differing(layout, rows, np.where(new, rows.values, stored), times, values)
-            first, last = min(first, times.min()), max(last, times.max())
     except HistorianDown as error:
         raise HistorianDown(
-            f"{error}. The import stopped after {added:,} new readings; run it again for the rest"
+            f"{error}. The import may have stopped part way; run it again to add the rest"
         ) from None
-    return ImportCounts(added, given - added, differing, len(every_tag), float(first), float(last))
 
 
-def _pieces(
-    groups: list[tuple[str, ...]], scratch: IO[bytes]
-) -> Iterator[tuple[tuple[str, ...], NDArray[np.float64], NDArray[np.float64]]]:
-    for names in groups:
-        times, values = np.load(scratch), np.load(scratch)
-        order = np.argsort(times, kind="stable")
-        size = max(_ROWS_A_TRANSACTION // (len(names) // SLOTS + 1), 1)
-        for start in range(0, len(order), size):
-            chosen = order[start : start + size]
-            yield names, times[chosen], values[chosen]
+def _stage(chunks: Iterable[Chunk], scratch: IO[bytes]) -> tuple[str, ...]:
+    """Saves the readings, and returns the tags that have any."""
+    numbers: dict[str, int] = {}
+    for times, tags, values in chunks:
+        if values.shape != (len(times), len(tags)):
+            raise ValueError("a chunk needs a row for each time and a column for each tag")
+        rows, columns = np.nonzero(~np.isnan(values))
+        number = np.zeros(len(tags), dtype=np.int32)
+        for column in np.flatnonzero(np.bincount(columns)).tolist():
+            number[column] = numbers.setdefault(clean(tags[column]), len(numbers))
+        readings = np.empty(len(rows), _READING)
+        readings["tag"], readings["value"] = number[columns], values[rows, columns]
+        try:
+            readings["milliseconds"] = to_milliseconds(times[rows])
+        except ValueError as error:
+            raise InputError(f"cannot import: {error}. Nothing was stored") from None
+        scratch.write(readings.tobytes())
+    return tuple(numbers)
 
 
-def _stored(
-    connection: sa.Connection, rows: blocks.Rows
-) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-    """Where the database already has a reading in the cells of `rows`, and its value."""
-    present = np.zeros(rows.values.shape, dtype=bool)
-    values = np.full(rows.values.shape, np.nan)
+def _store(database: Database, tags: tuple[str, ...], scratch: IO[bytes]) -> ImportCounts:
+    with database.writing("readings") as connection:
+        addresses = blocks.lay_out(database, connection, tags)
+    given = added = differing = 0
+    ends = []
+    while batch := scratch.read(_READINGS_A_BATCH * _READING.itemsize):
+        readings = np.frombuffer(batch, _READING)
+        stamps, values = readings["milliseconds"], readings["value"]
+        good = np.zeros(len(readings), dtype=np.uint8)
+        rows, cells = blocks.pack(addresses[readings["tag"]], stamps, values, good)
+        for start in range(0, len(rows.blocks), _ROWS_A_TRANSACTION):
+            added += _add(database, rows.part(slice(start, start + _ROWS_A_TRANSACTION)))
+        given += len(readings)
+        differing += int((rows.values.ravel()[cells] != values).sum())
+        ends += [int(stamps.min()) / 1000, int(stamps.max()) / 1000]
+    return ImportCounts(added, given - added, differing, len(tags), min(ends), max(ends))
+
+
+def _add(database: Database, rows: blocks.Rows) -> int:
+    """Returns how many readings were new. The others' values become those that are stored."""
+    new = rows.qualities != blocks.ABSENT
     numbers, starts, counts = np.unique(rows.blocks, return_index=True, return_counts=True)
-    for block, start, count in zip(numbers.tolist(), starts, counts, strict=True):
-        stamps = rows.milliseconds[start : start + count]
-        series = Series(connection, block, range(SLOTS))
-        if series.oldest(stamps[0], stamps[-1]) is not None:
-            page = series.at(stamps)
-            same = start + np.searchsorted(stamps, page.milliseconds)
-            present[same], values[same] = page.present, page.values
-    return present, values
-
-
-def _differing(
-    layout: blocks.Layout,
-    rows: blocks.Rows,
-    kept: NDArray[np.float64],
-    times: NDArray[np.float64],
-    values: NDArray[np.float64],
-) -> int:
-    """How many of the given values are not what the cells of `rows` hold now."""
-    stamps, at = np.unique(to_milliseconds(times), return_inverse=True)
-    wide = np.full((len(stamps), len(layout.blocks), SLOTS), np.nan)
-    place = np.searchsorted(stamps, rows.milliseconds), np.searchsorted(layout.blocks, rows.blocks)
-    wide[place] = kept
-    held = wide.reshape(len(stamps), -1)[np.ix_(at, layout.cells)]
-    return int((~np.isnan(values) & (values != held)).sum())
+    with database.writing("readings") as connection:
+        began = time.monotonic()
+        for block, start, count in zip(numbers.tolist(), starts, counts, strict=True):
+            stamps = rows.milliseconds[start : start + count]
+            series = Series(connection, block, range(SLOTS))
+            if series.oldest(stamps[0], stamps[-1]) is not None:
+                stored = series.at(stamps)
+                same = start + np.searchsorted(stamps, stored.milliseconds)
+                new[same] &= ~stored.present
+                rows.values[same] = np.where(stored.present, stored.values, rows.values[same])
+        if new.any():
+            blocks.store(database, connection, rows)
+    database.make_way(began)
+    return int(new.sum())

@@ -80,8 +80,8 @@ class Labs(Part):
         row = asdict(entry) | {"agent": self._agent, "judged_by": "", "revision": revision}
         row["user_name"] = row.pop("user")
         del row["id"]
-        number = connection.execute(tables.labs.insert().returning(_LABS.id), row).scalar_one()
-        return replace(entry, id=number), outcome
+        key: Any = connection.execute(tables.labs.insert(), row).inserted_primary_key
+        return replace(entry, id=key[0]), outcome
 
     def set_status(
         self,

@@ -31,10 +31,10 @@ class Lease(Part):
                 set_=claim,
                 where=(_LEASES.holder == holder) | (_LEASES.expires <= now),
             )
-            .returning(_LEASES.holder)
+            .execution_options(preserve_rowcount=True)
         )
         with self._database.writing() as connection:
-            return bool(connection.execute(statement).all())
+            return connection.execute(statement).rowcount == 1
 
     def release(self, holder: str) -> None:
         """Gives the lease up, if `holder` has it."""

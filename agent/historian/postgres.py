@@ -64,7 +64,7 @@ def postgres_engine(
 
     @sa.event.listens_for(engine, "do_connect")
     def connect(_: object, __: object, arguments: Any, options: dict[str, Any]) -> Any:
-        defaults = {
+        defaults: dict[str, Any] = {
             "connect_timeout": math.ceil(connect_timeout),
             "application_name": "sidecut",
             "client_encoding": "utf8",

@@ -12,6 +12,7 @@ from .columns import bounded
 from .database import Database, Part
 from .importing import Chunk, import_rows
 from .records import ImportCounts
+from .trend import Trend, load_trend
 from .windows import load_history
 
 
@@ -54,6 +55,11 @@ class Readings(Part):
                 .limit(1)
             )
         return found
+
+    def trend(self, tag: str, start: float, end: float, points: int = 2000) -> Trend:
+        """At most `points` readings to draw, with every peak, trough and gap among them."""
+        with self._database.reading() as connection:
+            return load_trend(connection, self._agent, tag, start, end, points)
 
     def newest_time(self) -> float | None:
         """The time of the newest reading of any tag."""

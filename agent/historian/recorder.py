@@ -174,7 +174,9 @@ class Recorder:
     def status(self) -> RecorderStatus:
         faults = filter(None, (self._database_fault, self._spool_fault, self._loss_fault))
         reason = "; ".join(faults)
-        return RecorderStatus(not reason, reason, self._spool.size, self._intake.lost)
+        return RecorderStatus(
+            not reason, reason, self._spool.size, self._intake.lost + self._spool.lost
+        )
 
     def _add(self, lane: Lane, records: Sequence[Record], future: Future[None] | None) -> None:
         error: Exception | None = None
@@ -226,16 +228,16 @@ class Recorder:
         parcels = self._intake.waiting(readings)
         try:
             self._move(parcels)
-        except SidecutError as error:
+        except Exception as error:
             if not self._spool_fault:
                 self._tell(
                     "alarm",
-                    f"{error}. Is the disk full? Meanwhile rows wait in memory, and a setpoint is "
-                    "written only if its audit row reaches the database",
+                    f"{error}. Meanwhile rows wait in memory, and a setpoint is written only if "
+                    "its audit row reaches the database",
                 )
             self._spool_fault, self._spool_failed_at = str(error), monotonic()
             # What matters most is small, and may still fit.
-            with suppress(SidecutError):
+            with suppress(Exception):
                 self._move([parcel for parcel in parcels if parcel.lane == Lane.VITAL])
             self._intake.break_promises(HistorianDown(str(error)), _PROMISE_TIMEOUT)
             return
@@ -245,12 +247,12 @@ class Recorder:
 
     def _move(self, parcels: Sequence[Parcel]) -> None:
         if parcels:
-            self._intake.count_lost(self._spool.append(parcels))
+            self._spool.append(parcels)
             self._intake.safe(parcels)
 
     def _tell_losses(self, final: bool = False) -> None:
         """One alarm when losses begin, and their number when they have ended."""
-        lost = self._intake.lost
+        lost = self.status().lost_rows
         if lost > self._lost_seen:
             self._lost_seen, self._lost_at = lost, monotonic()
             if not self._loss_fault:
@@ -258,7 +260,7 @@ class Recorder:
                 cause = "they have an impossible time or value"
                 if fault := self._spool_fault or self._database_fault:
                     cause = f"there is no room left for them to wait ({fault})"
-                elif self._spool.has_overflowed:
+                elif self._spool.lost:
                     cause = "the database is too slow and the spool is full"
                 self._tell("alarm", f"rows are being lost: {cause}")
         quiet = monotonic() > self._lost_at + _QUIET and not self._database_fault

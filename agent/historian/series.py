@@ -14,12 +14,35 @@ from .columns import EARLIEST, LATEST, bounded, time_texts
 FIRST = round(EARLIEST * 1000)
 LAST = round(LATEST * 1000)
 
+Span = tuple[int, int]
+"""Milliseconds; both ends belong to it."""
+
 _PAGE = 20_000
 
 
 def limit(time: float) -> int:
     """A limit for a search, rounded as a reading at that time would have been."""
     return round(bounded(time) * 1000)
+
+
+def merged(spans: Sequence[Span]) -> list[Span]:
+    """The same times in rising spans that do not touch."""
+    result: list[Span] = []
+    for start, end in sorted(span for span in spans if span[0] <= span[1]):
+        if result and start <= result[-1][1] + 1:
+            result[-1] = (result[-1][0], max(end, result[-1][1]))
+        else:
+            result.append((start, end))
+    return result
+
+
+def outside(spans: Sequence[Span], start: int, end: int) -> list[Span]:
+    """The parts from `start` to `end` that none of the spans covers."""
+    rest = []
+    for first, last in merged(spans):
+        rest.append((start, min(first - 1, end)))
+        start = max(start, last + 1)
+    return merged([*rest, (start, end)])
 
 
 class Page(NamedTuple):
@@ -31,9 +54,16 @@ class Page(NamedTuple):
     present: NDArray[np.bool_]
     """Shape (rows, tags)."""
 
+    def part(self, rows: slice | NDArray[np.intp]) -> "Page":
+        return Page(self.milliseconds[rows], self.values[rows], self.present[rows])
+
+    @staticmethod
+    def joined(pages: Sequence["Page"]) -> "Page":
+        return Page(*(np.concatenate(arrays) for arrays in zip(*pages, strict=True)))
+
 
 class Series:
-    """The readings in some slots of a block. Both ends of a span belong to it."""
+    """The readings in some slots of a block."""
 
     def __init__(self, connection: sa.Connection, block: int, slots: Sequence[int]) -> None:
         self._connection = connection
@@ -69,9 +99,9 @@ class Series:
                 return
             start = int(page.milliseconds[-1]) + 1
 
-    def oldest(self, start: int = FIRST, end: int = LAST) -> int | None:
-        """The time of the first row of a span."""
-        found = self._in_span(self._time, "ORDER BY time LIMIT 1", start, end)
+    def oldest(self, start: int = FIRST, end: int = LAST, skip: int = 0) -> int | None:
+        """The time of the first row of a span, or of the one `skip` rows after it."""
+        found = self._in_span(self._time, f"ORDER BY time LIMIT 1 OFFSET {skip}", start, end)
         return round(found[0][0]) if found else None
 
     def newest(self, start: int = FIRST, end: int = LAST, skip: int = 0) -> int | None:

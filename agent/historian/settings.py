@@ -9,13 +9,17 @@ from pydantic import Field, field_validator
 from ..sdk import Duration, Settings
 
 _SQLITE = re.compile(r"sqlite(?:\+pysqlite)?:///(?!:memory:)([^?\0]+)")
-_POSTGRES = re.compile(r"postgres(?:ql)?(?:\+psycopg)?://([^\0]*)")
+_POSTGRES = re.compile(
+    r"postgres(?:ql)?(?:\+psycopg)?://(?P<login>[^\0]*?@)??"
+    r"(?P<place>(?:[^@/?:\0]*|\[[0-9a-fA-F:.]+\])(?::[0-9]{1,5})?(?:/[^@?\0]*)?)"
+    r"(?P<query>\?\w+=[^\0]*)?"
+)
 
 
 class HistorianSettings(Settings):
     """Where everything is recorded, and for how long."""
 
-    url: str | None = Field(default=None, repr=False)
+    url: str | None = Field(default=None, repr=False, max_length=2000)
     """`postgresql+psycopg://user:password@host/database` or `sqlite:///file`. Without it,
     historian.db in the data folder."""
     retention: Duration | None = Field(default=None, gt=0)
@@ -37,8 +41,9 @@ class HistorianSettings(Settings):
         if match := _POSTGRES.fullmatch(url):
             # A password from the environment arrives unescaped. With an @ in it, its tail would
             # be taken for the host and shown in messages.
-            login, at, place = match[1].rpartition("@")
-            return f"postgresql+psycopg://{login.replace('@', '%40')}{at}{place}"
+            login, place, query = match.groups("")
+            login = login[:-1].replace("@", "%40") + login[-1:]
+            return f"postgresql+psycopg://{login}{place}{query.replace('@', '%40')}"
         raise ValueError(
             'expected "postgresql+psycopg://user:password@host/database" or "sqlite:///file"'
         )

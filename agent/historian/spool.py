@@ -52,8 +52,11 @@ class Spool:
         # Up to this position all is in the database, even if a full disk kept us from deleting it.
         self._delivered = 0
         self._appended = 0
-        self._closed = self._handed_out = False
-        self.has_overflowed = False
+        # The position up to which parcels are on their way, and the rows dropped from among them.
+        self._handed_out = self._at_risk = 0
+        self._closed = False
+        self.lost = 0
+        """Rows that had to make room."""
 
     @property
     def holds_recent(self) -> bool:
@@ -70,8 +73,8 @@ class Spool:
         with self._using():
             pass
 
-    def append(self, parcels: Sequence[Parcel]) -> int:
-        """Stores all or none, durably. Returns how many older rows had to make room."""
+    def append(self, parcels: Sequence[Parcel]) -> None:
+        """Stores all or none, durably. Old readings, and then old events, make room."""
         with self._using() as connection:
             sizes = dict(self._sizes)
             for parcel in parcels:
@@ -88,14 +91,19 @@ class Spool:
                 [(*parcel, parcel.size) for parcel in parcels],
             )
             last = connection.execute("SELECT last_insert_rowid()").fetchone()[0]
-            lost = self._make_room(connection, sizes)
+            dropped = self._make_room(connection, sizes)
             connection.execute("COMMIT")
             self._sizes, self._appended = sizes, last
-            self.has_overflowed |= lost > 0
-            return lost
+            for position, rows in dropped:
+                if position > max(self._handed_out, self._delivered):
+                    self.lost += rows
+                elif position > self._delivered:
+                    self._at_risk += rows
 
-    def _make_room(self, connection: sqlite3.Connection, sizes: dict[Lane, int]) -> int:
-        lost = 0
+    def _make_room(
+        self, connection: sqlite3.Connection, sizes: dict[Lane, int]
+    ) -> list[tuple[int, int]]:
+        dropped = []
         for lane in (Lane.READINGS, Lane.EVENTS):
             while sum(sizes.values()) > self._limit and sizes[lane] > 0:
                 position, rows, size = connection.execute(
@@ -105,8 +113,8 @@ class Spool:
                 ).fetchone()
                 connection.execute("DELETE FROM parcels WHERE position = ?", (position,))
                 sizes[lane] -= size
-                lost += rows if position > self._delivered else 0
-        return lost
+                dropped.append((position, rows))
+        return dropped
 
     def oldest(self, size: int) -> tuple[list[Parcel], int]:
         """The oldest parcels, about `size` bytes of them, and the position of the last."""
@@ -122,7 +130,8 @@ class Spool:
                 parcels.append(Parcel(stream, number, Lane(lane), rows, payload))
                 size -= parcels[-1].size
             cursor.close()
-            self._handed_out = True
+            self._take_back()
+            self._handed_out = last
         return parcels, last
 
     def trim(self, position: int) -> None:
@@ -131,7 +140,7 @@ class Spool:
             # A new spool may have been begun since, with positions that start again.
             if not self._handed_out:
                 return
-            self._delivered = position
+            self._delivered, self._at_risk = position, 0
         with self._using() as connection:
             freed = connection.execute(
                 "SELECT lane, size FROM parcels WHERE position <= ?", (position,)
@@ -146,7 +155,13 @@ class Spool:
     def close(self) -> None:
         with self._lock:
             self._closed = True
+            self._take_back()
             self._disconnect()
+
+    def _take_back(self) -> None:
+        """What was handed out and not trimmed did not arrive."""
+        self.lost += self._at_risk
+        self._at_risk = 0
 
     @contextmanager
     def _using(self) -> Iterator[sqlite3.Connection]:
@@ -183,8 +198,7 @@ class Spool:
         )
         if found == 0:
             connection.executescript(_CREATE)
-            self._delivered = self._appended = 0
-            self._handed_out = False
+            self._delivered = self._appended = self._handed_out = 0
         totals = dict(connection.execute("SELECT lane, sum(size) FROM parcels GROUP BY lane"))
         self._sizes = {lane: totals.get(lane, 0) for lane in Lane}
         return connection

@@ -67,6 +67,10 @@ rollups = sa.Table(
     sa.Column("maximum", Number),
     _required("readings", sa.Integer),
     _required("bad_readings", sa.Integer),
+    # Milliseconds into the hour, so that a trend draws a spike where it was.
+    _required("minimum_at", sa.Integer),
+    _required("maximum_at", sa.Integer),
+    _required("bad_at", sa.Integer),
     sqlite_with_rowid=False,
 )
 

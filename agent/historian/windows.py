@@ -8,10 +8,7 @@ from numpy.typing import NDArray
 
 from ..sdk import History, LabResult, Window
 from .blocks import find_places
-from .series import FIRST, Page, Series, limit
-
-Span = tuple[int, int]
-"""Milliseconds; both ends belong to it."""
+from .series import FIRST, Page, Series, Span, limit, merged
 
 _SAMPLE = 128
 _JUMPS = 2048
@@ -67,17 +64,6 @@ def wanted_spans(
     return merged(spans)
 
 
-def merged(spans: Sequence[Span]) -> list[Span]:
-    """The same times in rising spans that do not touch."""
-    result: list[Span] = []
-    for start, end in sorted(span for span in spans if span[0] <= span[1]):
-        if result and start <= result[-1][1] + 1:
-            result[-1] = (result[-1][0], max(end, result[-1][1]))
-        else:
-            result.append((start, end))
-    return result
-
-
 def _start_of_newest(series: Series, window: Window, earliest: int, end: int) -> int:
     """A time from which on there are `window.rows` rows after thinning, if there are so many."""
     missing, resolution = window.rows, window.resolution
@@ -108,7 +94,7 @@ def _read(series: Series, start: int, end: int, resolution: float) -> Iterator[P
         page = series.page(start, end, size)
         intervals = page.milliseconds / 1000 // resolution
         first = np.flatnonzero(np.diff(intervals, prepend=-np.inf))
-        yield Page(page.milliseconds[first], page.values[first], page.present[first])
+        yield page.part(first)
         if len(intervals) < size:
             return
         marks = _starts(intervals[-1] + 1 + np.arange(_JUMPS + 1), resolution)

@@ -72,6 +72,9 @@ def upgrade() -> None:
         sa.Column("maximum", sa.Double),
         sa.Column("readings", sa.Integer, nullable=False),
         sa.Column("bad_readings", sa.Integer, nullable=False),
+        sa.Column("minimum_at", sa.Integer, nullable=False),
+        sa.Column("maximum_at", sa.Integer, nullable=False),
+        sa.Column("bad_at", sa.Integer, nullable=False),
         sqlite_with_rowid=False,
     )
     op.create_table(

@@ -1,0 +1,139 @@
+"""`sidecut history`: tag history into the historian, and any view out of it."""
+
+import functools
+import math
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from ..times import format_time
+from .common import (
+    DEFAULT_CONFIG,
+    ConfigOption,
+    console,
+    open_historian,
+    printable,
+    time_flag,
+    with_file_options,
+)
+
+if TYPE_CHECKING:
+    from ..config.model import Config
+
+app = typer.Typer(help="Import and export tag history.", no_args_is_help=True)
+
+
+@app.command("import")
+@with_file_options
+def import_(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV or xlsx file.")],
+    config_file: ConfigOption = DEFAULT_CONFIG,
+    all_columns: Annotated[
+        bool, typer.Option("--all", help="Also store the tags that agent.toml does not name.")
+    ] = False,
+    *,
+    file_flags: dict[str, Any],
+) -> None:
+    """Store past values of tags. What is already stored stays. The agent can keep running."""
+    from ..config.load import load_config
+    from ..files.history import HistoryFile
+    from ..historian.rollups import roll_up
+    from ..historian.sheets import defused, restored
+
+    config = load_config(config_file)
+    options = config.files.overridden(file_flags)
+    with open_historian(config) as historian:
+        named = _named_tags(config)
+        known = list(dict.fromkeys([*named, *historian.readings.tags()]))
+        # Our own CSV export puts an apostrophe before a name that looks like a formula.
+        wanted = None if all_columns or not named else [*known, *map(defused, known)]
+        source = HistoryFile(file, options, wanted and list(dict.fromkeys(wanted)))
+        spelling = {tag.casefold(): tag for tag in known} | {tag: tag for tag in known}
+
+        @functools.cache
+        def ours(name: str) -> str:
+            name = restored(name)
+            return spelling.get(name) or spelling.get(name.casefold(), name)
+
+        counts = historian.readings.import_rows(
+            (times, list(map(ours, tags)), values) for times, tags, values in source.chunks()
+        )
+        for line in source.report.lines():
+            console.print(printable(line))
+        if counts.first is None or counts.last is None:
+            raise InputError(f"{file}: there is no value in it to store")
+        console.print(
+            f"Added {counts.added:,} readings of {counts.tags:,} tags, "
+            f"from {format_time(counts.first)} to {format_time(counts.last)}."
+        )
+        if counts.already_there:
+            console.print(f"{counts.already_there:,} were already there.")
+        if counts.differing:
+            console.print(f"{counts.differing:,} of those differ; the stored values were kept.")
+        roll_up(historian.database, time.time())
+
+
+def _named_tags(config: "Config") -> list[str]:
+    names = list(config.tags)
+    for plugin in config.plugins.values():
+        names += [*plugin.tags, *(f"{plugin.name}.{output}" for output in plugin.outputs or ())]
+    return names
+
+
+@app.command()
+def export(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="Ends in .csv, .xlsx or .parquet.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option("--out", "-o", help="The same as FILE.")] = None,
+    config_file: ConfigOption = DEFAULT_CONFIG,
+    tags: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--tag",
+            "-t",
+            help="Only this tag (or lab property, plugin or source of events). Can be repeated.",
+        ),
+    ] = None,
+    start: Annotated[str | None, typer.Option(help="From this time on.")] = None,
+    end: Annotated[str | None, typer.Option(help="Up to, and not including, this time.")] = None,
+    view: Annotated[
+        str | None,
+        typer.Option(
+            help="The rows of an SQL view instead of a column for each tag: readings, "
+            "hourly_readings, lab_results, setpoint_writes, model_versions or events."
+        ),
+    ] = None,
+) -> None:
+    """Write tag history, or another view, to a file. Without one, CSV goes to standard output."""
+    from ..config.load import load_config
+    from ..historian.export import history_sheet, view_sheet
+    from ..historian.output import replacing
+    from ..historian.sheets import WRITERS
+
+    if file and out:
+        raise InputError("give FILE or --out, not both")
+    target = file or out
+    write = WRITERS.get(target.suffix.lower().removeprefix(".") if target else "csv")
+    if write is None:
+        raise InputError(f"{target}: the name must end in .csv, .xlsx or .parquet")
+    config = load_config(config_file)
+    first = -math.inf if start is None else time_flag("--start", start, config.files)
+    last = math.inf if end is None else time_flag("--end", end, config.files)
+    if first >= last:
+        raise InputError("--start must be before --end")
+    with open_historian(config) as historian:
+        if view is None:
+            sheet = history_sheet(historian, tags or (), first, last)
+        else:
+            sheet = view_sheet(historian, view, tags or (), first, last)
+        if target is None:
+            write(sheet, sys.stdout.buffer)
+            return
+        with replacing(target) as partial, partial.open("wb") as opened:
+            rows = write(sheet, opened)
+    console.print(printable(f"Wrote {rows:,} rows to {target}."))
