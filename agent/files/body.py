@@ -1,5 +1,6 @@
 """The rows below the header, as columns."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -25,13 +26,6 @@ class Rows:
         """The cells at rising positions."""
         cells = self.columns[column]
         return cells if len(where) == len(cells) else [cells[index] for index in where.tolist()]
-
-    def groups(self, *columns: int) -> dict[tuple[str, ...], Integers]:
-        """The positions of each different content of these columns."""
-        groups: dict[tuple[str, ...], list[int]] = {}
-        for index, key in enumerate(zip(*(self.columns[c] for c in columns), strict=True)):
-            groups.setdefault(key, []).append(index)
-        return {key: np.array(members) for key, members in groups.items()}
 
 
 class Body:
@@ -67,7 +61,7 @@ class Body:
             elif len(row) < self._named_width:
                 if not "".join(row).strip():
                     continue
-                is_data = plain(row[0]).strip()[:1].isdigit() or len(row) > 1
+                is_data = len(row) > 1 or not re.search(r"[^\W\d]{4}", row[0])
                 if line == self.table.open_line and is_data and self._is_like_data(row):
                     raise self.table.error(
                         line,
@@ -137,7 +131,7 @@ class Body:
         among_units = not label and line == self.header.line + 1 and numbers * 2 < len(cells)
         if list(map(name_key, row)) == self._keys:
             report.skip("row", "repeating the header", line)
-        elif heading_word(title) in vocabulary.SUMMARY:
+        elif heading_word(title) in vocabulary.SUMMARY or re.fullmatch(r"\D+: *", title):
             report.skip("row", f"labelled {shown(title)}", line)
         elif numbers and not among_units:
             return False

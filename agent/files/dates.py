@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from . import vocabulary
-from .table import Floats, Integers, Mask
+from .table import Floats, Integers, Mask, positions
 from .text import plain, word_key
 
 DAY = 86400.0
@@ -86,21 +86,19 @@ def parse(
         return parsed
     text = plain("\0".join(cells))
     cells = text.split("\0")
-    groups: dict[str, list[int]] = {}
-    for index, spelling in enumerate(text.translate(_SHAPE).split("\0")):
-        groups.setdefault(spelling, []).append(index)
     numeric: list[int] = []
-    for spelling, members in groups.items():
+    for spelling, members in positions(text.translate(_SHAPE).split("\0")).items():
         if len(spelling) > 80:
             continue
         if _NUMERIC.fullmatch(spelling) and spelling.strip() not in map(
             "0".__mul__, _COMPACT_LENGTHS
         ):
-            numeric += members
+            numeric += members.tolist()
         elif shape := _shape(spelling, clocks):
-            letters = "".join([cells[index] for index in members]).encode("utf-32-le", "replace")
+            alike = cells if len(members) == count else [cells[index] for index in members.tolist()]
+            letters = "".join(alike).encode("utf-32-le", "replace")
             digits = np.frombuffer(letters, "<i4").reshape(len(members), -1) - ord("0")
-            _read_shape(shape, spelling, digits, zone, parsed, np.array(members))
+            _read_shape(shape, spelling, digits, zone, parsed, members)
     if numeric:
         texts = [cells[index].strip().replace(",", ".") for index in numeric]
         _read_numbers(texts, from_1904, clocks, parsed, np.array(numeric))
@@ -252,7 +250,7 @@ def _read_numbers(
     seconds = np.where(serial, (numbers if clocks else numbers % 1) * DAY, np.nan)
     # 45352.33333 was 08:00:00 before it was cut to five decimals.
     decimals = max(len(text.lower().partition(".")[2].partition("e")[0]) for text in texts)
-    doubt = 0.5 * DAY / 10 ** max(decimals, 4)
+    doubt = 0.501 * DAY / 10 ** max(decimals, 4)
     for step in (60, 1):
         rounded = np.round(seconds / step) * step
         seconds = np.where(np.abs(seconds - rounded) <= doubt, rounded, seconds)

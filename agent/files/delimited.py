@@ -115,6 +115,11 @@ def _blocks(path: Path, encoding: str, delimiter: str) -> Iterator[Block]:
             if "\0" in text or "\x1a" in text or "\ufeff" in text:
                 lines = [line.translate({0: " ", 0x1A: " ", 0xFEFF: None}) for line in lines]
             fetched += len(lines)
+            if not lines[-1].endswith("\n") and _ends_inside_quotes(lines[-1], delimiter):
+                raise InputError(
+                    f"{path}, line {fetched}: the file ends inside quotes, so it seems cut off. "
+                    "Export it again, or delete that line."
+                )
             yield lines
 
     name, errors = codec(encoding)
@@ -145,6 +150,14 @@ def _blocks(path: Path, encoding: str, delimiter: str) -> Iterator[Block]:
         ) from None
     except (OSError, UnicodeError) as error:
         raise InputError(f"{path}: changed or vanished while it was read ({error}).") from None
+
+
+def _ends_inside_quotes(line: str, delimiter: str) -> bool:
+    return (
+        line.count('"') % 2 == 1
+        and line[: line.rindex('"')].rstrip(" ").endswith(delimiter)
+        and not line.endswith('"')
+    )
 
 
 def _swallows_rows(row: list[str], delimiter: str) -> bool:

@@ -13,6 +13,7 @@ from .table import Table
 from .text import name_key, tidy, without_unit, word_key
 
 _SAMPLE_ROWS = 50
+_NO_NAMES = {"", *vocabulary.UNITS, *vocabulary.TIME, *vocabulary.QUALITY}
 
 Row = list[str]
 
@@ -27,7 +28,8 @@ class Header:
     """The first rows of data."""
     rows_above: int = 0
     merit: tuple[int, ...] = ()
-    """Higher for the likelier of two ways to split the same file."""
+    """Higher for the likelier of two delimiters or sheets. It starts with: has rows of data,
+    is a long table, the number of known names."""
 
     def label(self, column: int) -> str:
         """The column's name, or where it has none, what stands below that."""
@@ -82,6 +84,7 @@ def find_header(table: Table, names: Names) -> Header | None:
     start = _data_start(rows, marks, candidates[0])
     data = rows[start] if start < len(rows) else []
     merits = {index: _merit(rows[index], data, names) for index in candidates if index < start}
+    merits = _first_table(merits, rows, marks, names)
     # Of equals, the first of those that no empty line parts from the data.
     last = max(merits)
     attached = {index: head[last][0] - head[index][0] == last - index for index in merits}
@@ -95,7 +98,8 @@ def find_header(table: Table, names: Names) -> Header | None:
     header = make_header(head[best][0], rows[best], rows[best + 1 : first], sample)
     timed = sum(mark is not None for mark in marks[first:])
     fitting = sum(len(row) == len(rows[best]) for row in sample)
-    merit = (min(timed, 1), *merits[best][:2], timed, fitting, len(header.names))
+    has_data = any(_holds_data(rows[i], marks[i]) for i in range(first, len(rows)))
+    merit = (has_data, *merits[best][:2], timed, fitting, len(header.names))
     return Header(header.line, header.names, header.below, header.sample, best, merit)
 
 
@@ -130,6 +134,10 @@ def _may_be_names(row: Row, mark: tuple[str, int] | None) -> bool:
     return named_by_numbers or not any(map(is_number, row))
 
 
+def _holds_data(row: Row, mark: tuple[str, int] | None) -> bool:
+    return mark is not None and any(map(is_number, row))
+
+
 def _data_start(rows: list[Row], marks: list[tuple[str, int] | None], after: int) -> int:
     """The first row shaped like most rows. Export details may hold dates and numbers too."""
     timed = [
@@ -139,7 +147,26 @@ def _data_start(rows: list[Row], marks: list[tuple[str, int] | None], after: int
         return len(rows)
     usual = Counter(marks[index] for index in reversed(timed)).most_common(1)[0][0]
     alike = [index for index in timed if marks[index] == usual]
-    return next((index for index in alike if any(map(is_number, rows[index]))), alike[-1])
+    return next((index for index in alike if _holds_data(rows[index], usual)), alike[-1])
+
+
+def _first_table(
+    merits: dict[int, tuple[int, ...]],
+    rows: list[Row],
+    marks: list[tuple[str, int] | None],
+    names: Names,
+) -> dict[int, tuple[int, ...]]:
+    """Without the candidates below a header that has data: that data is not a title."""
+    for index, (long, known, *_, timed) in merits.items():
+        below = index + 1
+        is_header = timed and (long or known or names.known is None) and below < len(rows)
+        if (
+            is_header
+            and len(rows[below]) == len(rows[index])
+            and _holds_data(rows[below], marks[below])
+        ):
+            return {above: merit for above, merit in merits.items() if above <= index}
+    return merits
 
 
 def _merit(row: Row, data: Row, names: Names) -> tuple[int, ...]:
@@ -153,8 +180,7 @@ def _merit(row: Row, data: Row, names: Names) -> tuple[int, ...]:
     over_values = {
         cell.strip()
         for cell, following, value in zip(row, [*row[1:], ""], data or row, strict=False)
-        if word_key(cell) not in ("", *vocabulary.UNITS, *vocabulary.TIME)
-        and not (kind_of(value) == "date" and following.strip())
+        if word_key(cell) not in _NO_NAMES and not (kind_of(value) == "date" and following.strip())
     }
     labelled = heading_word(row[0]) in vocabulary.TAG
     return long, known, len(over_values), labelled, timed

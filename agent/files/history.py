@@ -1,6 +1,6 @@
 """Tag history from a file, as a stream of arrays."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from .opening import open_table
 from .options import FileOptions, option
 from .quality import Qualities
 from .report import Report, shown
-from .table import Floats, Integers, Mask
+from .table import Floats, Integers, Mask, positions
 from .text import plain, word_key
 from .times import DateOrder, TimeColumn
 
@@ -48,7 +48,7 @@ class HistoryFile:
         self.report = self._opening.copy()
 
     def chunks(self) -> Iterator[Chunk]:
-        """In the order of the file. A long table gives chunks of one tag each."""
+        """In the order of the file. The tags may differ from chunk to chunk."""
         body, options = self._body, self._options
         self.report = self._opening.copy()
         self._numbers = Numbers(body.table, options, self.report, self._value_cells)
@@ -66,7 +66,7 @@ class HistoryFile:
                 for times, tags, values in read(rows, clock):
                     if len(times):
                         found.update(tags)
-                        yield self._merged(times, tags, values, keep_order=True)
+                        yield self._merged(times, tags, values)
         if not found and self._unknown:
             raise self._names.nothing_matches(self._origin, self._unknown)
         if not found:
@@ -74,27 +74,25 @@ class HistoryFile:
 
     def read(self) -> History:
         """The whole file in order of time, with one row for each time."""
-        parts: dict[tuple[str, ...], list[tuple[Floats, Floats]]] = {}
+        chunks: deque[Chunk] = deque()
         held = 0
-        for times, tags, values in self.chunks():
-            parts.setdefault(tags, []).append((times, values))
-            held += values.size
+        for chunk in self.chunks():
+            chunks.append(chunk)
+            held += chunk[2].size
             self._check_size(held)
-        tables = []
-        while parts:
-            tags = next(iter(parts))
-            times, values = map(np.concatenate, zip(*parts.pop(tags), strict=True))
-            tables.append(self._merged(times, tags, values, keep_order=False))
-        every_time = np.unique(np.concatenate([times for times, _, _ in tables]))
-        self._check_size(len(every_time) * sum(len(tags) for _, tags, _ in tables))
-        columns: dict[str, Floats] = {}
-        for times, tags, values in tables:
+        every_time = np.unique(np.concatenate([times for times, _, _ in chunks]))
+        every_tag = dict.fromkeys(tag for _, tags, _ in chunks for tag in tags)
+        self._check_size(len(every_time) * len(every_tag))
+        columns = {tag: np.full(len(every_time), np.nan) for tag in every_tag}
+        while chunks:
+            times, tags, values = chunks.popleft()
             where = np.searchsorted(every_time, times)
-            for tag, new in zip(tags, values.T, strict=True):
-                column = columns.setdefault(tag, np.full(len(every_time), np.nan))
-                old = column[where]
-                self._report_conflicts(times, (tag,), old[:, None], new[:, None])
-                column[where] = np.where(np.isnan(old), new, old)
+            earlier = np.column_stack([columns[tag][where] for tag in tags])
+            self._report_conflicts(times, tags, earlier, values)
+            for tag, column in zip(
+                tags, np.where(np.isnan(earlier), values, earlier).T, strict=True
+            ):
+                columns[tag][where] = column
         return History(float(every_time[-1]), every_time, columns)
 
     def _check_size(self, values: int) -> None:
@@ -110,7 +108,7 @@ class HistoryFile:
         where = np.flatnonzero(~np.isnan(times))
         columns: dict[str, Floats] = {}
         for source in sources:
-            new = self._values(rows, source, source.tag, where)
+            new = self._values(rows, source, where)
             old = columns.get(source.tag, new)
             for index in where[(old < new) | (old > new)][:1]:
                 raise self._body.table.error(
@@ -125,29 +123,42 @@ class HistoryFile:
         source = self._sources[0]
         assert source.name is not None
         series = self._series(rows, source)
-        wanted = np.zeros(len(rows.lines), bool)
-        for members in series.values():
-            wanted[members] = True
-        times = self._times(rows, clock, wanted)
-        others = np.flatnonzero(~wanted & ~np.isnan(times))
-        texts = rows.pick(source.name, others)
+        tags = tuple(series)
+        codes = np.full(len(rows.lines), -1)
+        for code, members in enumerate(series.values()):
+            codes[members] = code
+        times = self._times(rows, clock, codes >= 0)
+        self._skip_unknown(rows, source.name, np.flatnonzero((codes < 0) & ~np.isnan(times)))
+        where = np.flatnonzero((codes >= 0) & ~np.isnan(times))
+        times, codes, values = times[where], codes[where], self._values(rows, source, where)
+        unique, row_of = np.unique(times, return_inverse=True)
+        is_dense = len(unique) * len(tags) <= 10 * len(where)
+        if is_dense and len(np.unique(row_of * len(tags) + codes)) == len(where):
+            table = np.full((len(unique), len(tags)), np.nan)
+            table[row_of, codes] = values
+            yield unique, tags, table
+            return
+        for code, tag in enumerate(tags):
+            mine = codes == code
+            yield times[mine], (tag,), values[mine, None]
+
+    def _skip_unknown(self, rows: Rows, column: int, where: Integers) -> None:
+        texts = rows.pick(column, where)
+        first_lines = dict(zip(texts[::-1], rows.lines[where][::-1].tolist(), strict=True))
         for text, count in Counter(texts).items():
-            few = len(self._unknown) < 100
-            if few:
+            if len(self._unknown) < 100:
                 self._unknown[text] = None
-            miss = self._names.near_miss(text) if few else ""
-            reason = f"of the unknown tag {shown(text)}{miss}" if text.strip() else "with no tag"
-            self.report.skip("row", reason, rows.lines[others[texts.index(text)]], count)
-        for tag, members in series.items():
-            where = members[~np.isnan(times[members])]
-            yield times[where], (tag,), self._values(rows, source, tag, where)[:, None]
+            reason = f"of the unknown tag {shown(text)}{self._names.near_miss(text)}"
+            self.report.skip(
+                "row", reason if text.strip() else "with no tag", first_lines[text], count
+            )
 
     def _series(self, rows: Rows, source: Source) -> dict[str, Integers]:
         """The rows of each wanted tag in a column of values."""
         if source.name is None:
             return {source.tag: np.arange(len(rows.lines))}
         series: dict[str, Integers] = {}
-        for (text,), members in rows.groups(source.name).items():
+        for text, members in positions(rows.columns[source.name]).items():
             if tag := self._names.take(text, self._origin):
                 series[tag] = np.union1d(series[tag], members) if tag in series else members
         return series
@@ -171,7 +182,7 @@ class HistoryFile:
             for source in self._sources:
                 yield source.column, rows.lines, rows.columns[source.column]
 
-    def _values(self, rows: Rows, source: Source, tag: str, where: Integers) -> Floats:
+    def _values(self, rows: Rows, source: Source, where: Integers) -> Floats:
         values = np.full(len(where), np.nan)
         good = np.ones(len(where), bool)
         if source.quality is not None:
@@ -179,12 +190,17 @@ class HistoryFile:
             if not good.all():
                 line = rows.lines[where[~good][0]]
                 self.report.skip("value", "whose quality is not good", line, int((~good).sum()))
-        cells, lines = rows.pick(source.column, where[good]), rows.lines[where[good]]
-        numbers = self._numbers.read(cells, lines, tag)
-        words: dict[str, list[int]] = {}
+        where = where[good]
+        cells, lines = rows.pick(source.column, where), rows.lines[where]
+        numbers = self._numbers.read(
+            cells, lines, self._body.header.label(source.column) or source.tag
+        )
+        words: dict[tuple[str, str], list[int]] = {}
         for index in np.flatnonzero(np.isnan(numbers)).tolist():
-            words.setdefault(cells[index], []).append(index)
-        for cell, members in words.items():
+            name = "" if source.name is None else rows.columns[source.name][where[index]]
+            words.setdefault((cells[index], name), []).append(index)
+        for (cell, name), members in words.items():
+            tag = self._names.take(name, self._origin) or source.tag
             numbers[members] = self._word_value(cell, tag, lines[members[0]], len(members))
         values[good] = numbers
         return values
@@ -220,9 +236,7 @@ class HistoryFile:
                             self._analog.add(name)
         return tag in self._analog
 
-    def _merged(
-        self, times: Floats, tags: tuple[str, ...], values: Floats, *, keep_order: bool
-    ) -> Chunk:
+    def _merged(self, times: Floats, tags: tuple[str, ...], values: Floats) -> Chunk:
         """One row for each time. Of two values for the same tag and time, the first stands."""
         if (np.diff(times) > 0).all():
             return times, tags, values
@@ -235,7 +249,7 @@ class HistoryFile:
                 merged[groups, column] = values[filled[earliest], column]
             self.report.skip("row", "by merging rows of the same time", 0, len(times) - len(unique))
             self._report_conflicts(times, tags, merged[group], values)
-        order = np.argsort(first) if keep_order else slice(None)
+        order = np.argsort(first)
         return unique[order], tags, merged[order]
 
     def _report_conflicts(

@@ -27,8 +27,8 @@ def plan_history(layout: Layout, every_column: bool) -> dict[Stamp, list[Source]
     if long := layout.long(vocabulary.TAG):
         return _plan_long(layout, stamps, long)
     own = _own_stamps(layout, stamps) or [layout.one_stamp(stamps, "time", vocabulary.TIME)]
-    free = [column for column in layout.columns if column not in layout.taken]
     layout.use_stamps(own)
+    free = [c for c in layout.columns if c not in layout.taken and layout.kinds[c] != "date"]
     headings = {column: _heading(layout, own, column) for column in free}
     qualities = _qualities(layout, headings, own)
     for column in free:

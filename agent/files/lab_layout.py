@@ -18,7 +18,8 @@ class LabColumns:
     """Each column of results with its property, which is empty in a long table."""
     name: int | None
     sample_id: int | None
-    status: int | None
+    statuses: dict[int, int | None]
+    """For each column of results, the column of its status."""
     withdrawn: int | None
     qualifier: int | None
     point: int | None
@@ -41,12 +42,22 @@ def plan_labs(layout: Layout, report: Report) -> LabColumns:
         values,
         name=long.name if long else None,
         sample_id=layout.take("sample_id", vocabulary.SAMPLE_ID),
-        status=layout.take("status", vocabulary.STATUS),
+        statuses=_statuses(layout, values),
         withdrawn=layout.take("withdrawn", ("withdrawn", "cancelled", "canceled", "deleted")),
         qualifier=layout.take("qualifier", vocabulary.QUALIFIER) if long else None,
         point=layout.take("point", vocabulary.SAMPLE_POINT) if long else None,
         unit=layout.take("unit", vocabulary.UNIT) if long else None,
     )
+
+
+def _statuses(layout: Layout, values: dict[int, str]) -> dict[int, int | None]:
+    """A property's own column, such as `Flash status`, goes before that of the whole row."""
+    own = {
+        column: layout.take("", [layout.words[column] + word for word in vocabulary.STATUS])
+        for column in values
+    }
+    shared = layout.take("status", vocabulary.STATUS)
+    return {column: shared if status is None else status for column, status in own.items()}
 
 
 def _stamps(layout: Layout, report: Report) -> tuple[Stamp, Stamp | None]:
@@ -65,7 +76,14 @@ def _stamps(layout: Layout, report: Report) -> tuple[Stamp, Stamp | None]:
     )
     sampled = layout.one_stamp(samples, "sampled_at", (*vocabulary.SAMPLED, *vocabulary.TIME))
     if reports:
-        return sampled, layout.one_stamp(reports, "reported_at", vocabulary.REPORTED)
+        reported = layout.one_stamp(reports, "reported_at", vocabulary.REPORTED)
+        bare = [s.clock is None and layout.is_date_only(s.date) for s in (sampled, reported)]
+        if bare == [False, True] and layout.header.cells(reported.date):
+            report.note(
+                f"{shown(layout.labels[reported.date])} has no time of day, so a result reported "
+                "after its sample's day counts as known from the midnight that begins that date"
+            )
+        return sampled, reported
     for stamp in rest:
         if stamp != sampled:
             report.note(

@@ -22,7 +22,7 @@ from .numbers import Censored, Numbers, is_error_code, is_number, split_limit
 from .opening import open_table
 from .options import FileOptions, option
 from .report import Report, listed, shown
-from .table import Integers, Table, cell_text, typed_blocks
+from .table import Integers, Table, cell_text, positions, typed_blocks
 from .text import name_key, tidy, word_key
 from .times import DateOrder, TimeColumn
 
@@ -93,7 +93,7 @@ class _LabTable:
             TimeColumn(body, stamp, order, options, report, series, late=stamp is plan.reported)
             for stamp in stamps
         ]
-        self._unknown: dict[str, str] = {}
+        self._unknown: dict[str, None] = {}
         self._matched = plan.name is None
         self._variety: dict[tuple[str, int], dict[str, None]] = {}
 
@@ -120,10 +120,12 @@ class _LabTable:
         plan, origin = self._plan, self._body.table.origin
         assert plan.name is not None
         series: dict[str, Integers] = {}
-        columns = (plan.name,) if plan.point is None else (plan.point, plan.name)
-        for key, members in rows.groups(*columns).items():
+        columns = [rows.columns[column] for column in (plan.point, plan.name) if column is not None]
+        for key, members in positions(list(zip(*columns, strict=True))).items():
             name = self._names.take("/".join(map(tidy, key)), origin)
-            if name := name or self._names.take(key[-1], origin):
+            if not name and not self._names.is_mapped_with_point(key[-1]):
+                name = self._names.take(key[-1], origin)
+            if name:
                 series[name] = np.union1d(series[name], members) if name in series else members
         return series
 
@@ -180,9 +182,9 @@ class _LabTable:
 
     def _skip_unknown(self, rows: Rows, index: int) -> None:
         text = tidy(_optional(rows, self._plan.name, index))
-        if text and text not in self._unknown and len(self._unknown) < 100:
-            self._unknown[text] = self._names.near_miss(text)
-        reason = f"of the unknown property {shown(text)}{self._unknown.get(text, '')}"
+        if len(self._unknown) < 100:
+            self._unknown[text] = None
+        reason = f"of the unknown property {shown(text)}{self._names.near_miss(text)}"
         self._report.skip("row", reason if text else "with no property", rows.lines[index])
 
     def _values(
@@ -190,14 +192,14 @@ class _LabTable:
     ) -> Iterator[tuple[_Cell, float, Censored, bool]]:
         """Each cell that is a result: its value, its limit sign, and whether it is withdrawn."""
         for column in self._plan.values:
-            mine = [c for c in cells if c.column == column and self._is_final(rows, c.index)]
+            mine = [c for c in cells if c.column == column and self._is_final(rows, c)]
             parts = [split_limit(rows.columns[column][cell.index]) for cell in mine]
             lines = rows.lines[[cell.index for cell in mine]]
             heading = self._body.header.label(column)
             values = self._numbers.read([text for text, _ in parts], lines, heading).tolist()
             for cell, (_, censored), value, line in zip(mine, parts, values, lines, strict=True):
                 text = rows.columns[column][cell.index]
-                withdrawn = self._is_withdrawn(rows, cell.index)
+                withdrawn = self._is_withdrawn(rows, cell)
                 withdrawn |= len(text.strip()) > 1 and word_key(text) in _WITHDRAWN_VALUES
                 if withdrawn or not math.isnan(value):
                     sign = split_limit(_optional(rows, self._plan.qualifier, cell.index))[1]
@@ -217,18 +219,18 @@ class _LabTable:
         usual = word in ("", "x", *vocabulary.NO_RESULT) or is_error_code(text)
         return usual or self._numbers.is_declared_missing(text)
 
-    def _is_final(self, rows: Rows, index: int) -> bool:
-        status = _optional(rows, self._plan.status, index)
+    def _is_final(self, rows: Rows, cell: _Cell) -> bool:
+        status = _optional(rows, self._plan.statuses[cell.column], cell.index)
         if word_key(status) in vocabulary.NOT_FINAL:
-            self._report.skip("result", f"with the status {shown(status)}", rows.lines[index])
+            self._report.skip("result", f"with the status {shown(status)}", rows.lines[cell.index])
             return False
         if word_key(status) not in ("", *vocabulary.FINAL, *vocabulary.WITHDRAWN):
             self._report.note(f"took results with the status {shown(status)} as valid")
         return True
 
-    def _is_withdrawn(self, rows: Rows, index: int) -> bool:
-        flag = word_key(_optional(rows, self._plan.withdrawn, index))
-        status = word_key(_optional(rows, self._plan.status, index))
+    def _is_withdrawn(self, rows: Rows, cell: _Cell) -> bool:
+        flag = word_key(_optional(rows, self._plan.withdrawn, cell.index))
+        status = word_key(_optional(rows, self._plan.statuses[cell.column], cell.index))
         flagged = flag in ("1", "y", "t", *vocabulary.WITHDRAWN) or vocabulary.STATES.get(flag) == 1
         return flagged or status in vocabulary.WITHDRAWN
 

@@ -1,8 +1,11 @@
 """Which column is which, judged by its name and by its first cells."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..errors import InputError
 from . import dates, vocabulary
@@ -15,6 +18,8 @@ from .report import Report, listed, shown
 from .text import name_key
 from .times import Stamp
 
+_DISGUISED_CLOCK = re.compile(r" *\d\d?\.\d\d\.\d\d *|.*(1899|1900).*:.*")
+_SUFFIX = re.compile(rf"(?i) *([ap]\.?m\.?|[+-]\d\d:\d\d|{'|'.join(vocabulary.ZONE_HOURS)}) *")
 _TIME_ROLES = ("time", "date", "sampled_at", "reported_at")
 
 
@@ -36,6 +41,9 @@ class Layout:
         self.labels = [self.header.label(column) for column in self.columns]
         self.words = list(map(heading_word, self.labels))
         self.roles = list(map(names.role, self.labels))
+        self.kinds = list(map(self._kind, self.columns))
+        for column in filter(self._is_disguised_clock, self.columns):
+            self.kinds[column] = "clock"
         self.stamps = self._find_stamps()
         self.taken = {column for stamp in self.stamps for column in stamp.columns}
 
@@ -53,6 +61,16 @@ class Layout:
                 return kind
         return "other" if kinds else "empty"
 
+    def _is_disguised_clock(self, column: int) -> bool:
+        """Beside a date and named like "Time": 08.10.12, 1899-12-30 08:10, or nothing yet."""
+        if not self.words[column].endswith(vocabulary.CLOCK):
+            return False
+        cells = self.header.cells(column)
+        if not cells:
+            return column > 0 and re.search("dat[aeu]", self.words[column - 1]) is not None
+        beside_date = self.kinds[max(column - 1, 0) : column + 2].count("date") > 1
+        return beside_date and all(map(_DISGUISED_CLOCK.fullmatch, cells))
+
     def is_date_only(self, column: int) -> bool:
         return not (dates.parse(self.header.cells(column)).seconds > 0).any()
 
@@ -60,7 +78,7 @@ class Layout:
         exact = (*vocabulary.TIME, *vocabulary.SAMPLED, *vocabulary.REPORTED)
         days, clocks, doubtful = [], [], []
         for column in self.columns:
-            kind = self._kind(column)
+            kind = self.kinds[column]
             mapped = self.roles[column] in _TIME_ROLES
             below = [heading_word(row[column]) for row in self.header.below]
             named = mapped or (self.words[column] in exact and not self.is_known(column))
@@ -68,14 +86,13 @@ class Layout:
             hinted = named or (mentions_time(self.labels[column]) and not self.is_known(column))
             if kind == "date" or (hinted and kind in ("serial", "empty")):
                 days.append(column)
-            elif kind == "clock" and (hinted or not self.labels[column]):
+            elif kind == "clock" and (hinted or not self.is_known(column)):
                 clocks.append(column)
             elif named:
                 doubtful.append(column)
-        bare = [
-            column for column in days if self.header.cells(column) and self.is_date_only(column)
-        ]
+        bare = list(filter(self.is_date_only, days))
         # Beside a bare date, whatever stands under "Time" must be its time of day, or an error.
+        bare = [c for c in bare if self.kinds[c] != "empty" or c + 1 in clocks]
         for column in doubtful:
             is_clock = self.words[column] != "day" and any(abs(column - day) == 1 for day in bare)
             if is_clock and self.words[column] not in (*vocabulary.SAMPLED, *vocabulary.REPORTED):
@@ -95,7 +112,18 @@ class Layout:
                 f"{shown(self.labels[clocks[0]])} holds times of day, but no column holds dates. "
                 f"Export the dates too, or name their column with {option('columns', 'date=NAME')}."
             )
-        return [Stamp(day, clock_of.get(day)) for day in days]
+        return [self._with_suffix(Stamp(day, clock_of.get(day))) for day in days]
+
+    def _with_suffix(self, stamp: Stamp) -> Stamp:
+        """With the column after it, if that holds AM and PM or the offset from UTC."""
+        column = max(stamp.columns) + 1
+        cells = self.header.cells(column) if column in self.columns else []
+        if not cells or not all(map(_SUFFIX.fullmatch, cells)):
+            return stamp
+        times = self.header.cells(stamp.columns[-1])
+        if not all(":" in time for time in times) or np.isfinite(dates.parse(times).offsets).any():
+            return stamp
+        return Stamp(stamp.date, stamp.clock, column)
 
     def mapped_stamps(self, *roles: str) -> list[Stamp]:
         return [s for s in self.stamps if any(self.roles[c] in roles for c in s.columns)]
@@ -153,16 +181,16 @@ class Layout:
         def matches(column: int) -> int:
             return sum(self._names.match(cell) is not None for cell in self.header.cells(column))
 
-        def is_text(column: int) -> bool:
+        def holds_names(column: int) -> bool:
             cells = self.header.cells(column)
-            return not cells or not all(map(is_number, cells))
+            return noun in self.words[column] or not cells or not all(map(is_number, cells))
 
         wide = any(self.is_known(column) for column in free if column not in (*named, *values))
         if named and self.roles[named[0]] == noun:
             choices = named
         else:
             choices = [c for c in (*named, *(() if wide else free)) if matches(c)]
-            choices = choices or [c for c in named if values and is_text(c) and not wide]
+            choices = choices or [c for c in named if values and not wide and holds_names(c)]
         if not choices:
             return None
         name = max(choices, key=matches)
@@ -204,7 +232,7 @@ class Layout:
         plain = []
         for column in rest:
             label = self.labels[column]
-            if miss := self._names.near_miss(label) if len(rest) < 200 else "":
+            if miss := self._names.near_miss(label):
                 self._report.note(f"skipped the column {shown(label)}{miss}")
             elif label:
                 plain.append(label)

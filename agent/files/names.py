@@ -36,6 +36,7 @@ class Names:
             elif known is None and ours.lower() not in ROLES:
                 self._mapped[name_key(theirs)] = ours
         self._spellings: dict[str, str] = {}
+        self._misses: dict[str, str] = {}
 
     def _known_as(self, text: str) -> str | None:
         loose = self._loose.get(name_key(text), [])
@@ -74,15 +75,22 @@ class Names:
         keys = (name_key(heading), name_key(without_unit(heading)))
         return next((role for role, theirs in self.roles.items() if name_key(theirs) in keys), None)
 
+    def is_mapped_with_point(self, text: str) -> bool:
+        """Whether the options want this property from one sample point only: `POINT/NAME`."""
+        return any(key.endswith(f"/{name_key(text)}") for key in self._mapped)
+
     def spellings(self) -> list[str]:
         return [*self._loose, *self._mapped, *map(name_key, self.roles.values())]
 
     def near_miss(self, text: str) -> str:
         """Empty, or a remark to put after an unknown name."""
         key = name_key(text)
-        near = get_close_matches(key, self._loose, n=1, cutoff=0.75)
-        near = near or [known for known in self._loose if key.startswith(f"{known} ")]
-        return f" (did you mean {shown(self._loose[near[0]][0])}?)" if near else ""
+        # The search is slow, and nobody reads more remarks than this.
+        if key not in self._misses and len(self._misses) < 100:
+            near = get_close_matches(key[:200], self._loose, n=1, cutoff=0.75)
+            near = near or [known for known in self._loose if key.startswith(f"{known} ")]
+            self._misses[key] = f" (did you mean {shown(self._loose[near[0]][0])}?)" if near else ""
+        return self._misses.get(key, "")
 
     def nothing_matches(self, origin: str, found: Iterable[str]) -> InputError:
         found = [text for text in found if text.strip()]

@@ -31,13 +31,15 @@ _WHOLE = re.compile(r"(?m)^ *[+-]?\d+ *$")
 _LIMIT = re.compile(r"\s*(?:(<=?|≤)|(>=?|≥))")
 _ERROR_CODE = re.compile(r"(?i)#|\[-?\d+\]|err:\d|-?1[.,]#")
 _ENOUGH_CELLS = 20
+_LARGEST = 3.4e38
+"""Some historians write the largest single-precision number for "no value"."""
 
 
 def readings(cell: str) -> tuple[float | None, float | None]:
     """The cell's number if the decimal mark is a point, and if it is a comma."""
     if type(cell) is Exact:
-        number = float(cell)
-        return (number, number) if math.isfinite(number) else (None, None)
+        stored = float(cell)
+        return (stored, stored) if math.isfinite(stored) else (None, None)
     text = plain(cell).strip().removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
@@ -119,6 +121,7 @@ class Numbers:
             cell = cells[index]
             worth_a_look = cell and not cell[0].isalpha()
             values[index] = self._read_one(cell, lines[index], name) if worth_a_look else np.nan
+        values[np.abs(values) >= _LARGEST] = np.nan
         if self._missing:
             values[np.isin(values, np.array(self._missing))] = np.nan
         return values
@@ -134,10 +137,15 @@ class Numbers:
             if self._mark != _POINT:
                 text = text.replace(".", "?").replace(",", "." if self._mark == _COMMA else "?")
             cells = text.split("\0") if cells else cells
-        try:
-            return np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return np.fromiter(map(_float_or_nan, cells), np.float64, len(cells))
+        values: list[float] = []
+        floats = map(float, cells)
+        # `extend` keeps what it got before a cell fails, and `map` goes on after that cell.
+        while len(values) < len(cells):
+            try:
+                values.extend(floats)
+            except ValueError:
+                values.append(math.nan)
+        return np.array(values, np.float64)
 
     def _read_one(self, cell: str, line: int, name: str) -> float:
         both = readings(cell)
@@ -199,10 +207,3 @@ class Numbers:
                 f"thousands, give {option('decimal', _MARKS[1 - chosen])}"
             )
         return chosen
-
-
-def _float_or_nan(cell: str) -> float:
-    try:
-        return float(cell) if cell else math.nan
-    except ValueError:
-        return math.nan

@@ -79,8 +79,8 @@ def _tables(
 
 def _refuse_rival_sheets(path: Path, bodies: list[Body]) -> None:
     def fitness(body: Body) -> tuple[bool, bool]:
-        has_times, is_long, known = body.header.merit[:3]
-        return bool(has_times), bool(is_long or known)
+        has_data, is_long, known = body.header.merit[:3]
+        return bool(has_data), bool(is_long or known)
 
     rivals = [body for body in bodies if fitness(body) == fitness(bodies[0])]
     if len(rivals) > 1 and fitness(bodies[0])[0]:

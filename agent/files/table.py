@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date, time, timedelta
 from decimal import Decimal
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from ..errors import InputError
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Item = TypeVar("Item")
 
 _BLOCK_CELLS = 100_000
 
@@ -47,6 +49,16 @@ class Table:
 
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.origin}, {'line' if self.delimiter else 'row'} {line}: {problem}")
+
+
+def positions(items: Sequence[Item]) -> dict[Item, Integers]:
+    """Where each different item stands, in order of first appearance."""
+    numbers = {item: number for number, item in enumerate(dict.fromkeys(items))}
+    if len(numbers) < 2:
+        return dict.fromkeys(numbers, np.arange(len(items)))
+    codes = np.fromiter(map(numbers.__getitem__, items), np.int64, len(items))
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(numbers, groups, strict=True))
 
 
 def cell_text(cell: object) -> str:

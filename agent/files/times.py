@@ -29,10 +29,12 @@ class Stamp:
 
     date: int
     clock: int | None = None
+    suffix: int | None = None
+    """A column that completes the time: AM or PM, or an offset."""
 
     @property
     def columns(self) -> tuple[int, ...]:
-        return (self.date,) if self.clock is None else (self.date, self.clock)
+        return tuple(c for c in (self.date, self.clock, self.suffix) if c is not None)
 
     def text(self, rows: Rows, index: int) -> str:
         return " ".join(rows.columns[column][index].strip() for column in self.columns).strip()
@@ -214,10 +216,13 @@ class TimeColumn:
 
     def _both_passes(self, rows: Rows) -> tuple[Floats, Floats]:
         from_1904 = self._body.table.from_1904
-        parsed = dates.parse(rows.columns[self.stamp.date], self.zone, from_1904=from_1904)
+        columns = [rows.columns[column] for column in self.stamp.columns]
+        if self.stamp.suffix is not None:
+            columns[-2:] = [list(map(" ".join, zip(*columns[-2:], strict=True)))]
+        parsed = dates.parse(columns[0], self.zone, from_1904=from_1904)
         seconds, offsets = parsed.seconds, parsed.offsets
         if self.stamp.clock is not None:
-            clock = dates.parse(rows.columns[self.stamp.clock], self.zone, clocks=True)
+            clock = dates.parse(columns[1], self.zone, clocks=True)
             seconds = clock.seconds
             offsets = np.where(np.isnan(clock.offsets), offsets, clock.offsets)
         wall = self._order.days(parsed) * DAY + seconds

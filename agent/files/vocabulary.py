@@ -5,11 +5,12 @@ from .text import words
 # Headings, the most specific first.
 TIME = words(
     "time timestamp datetime date dateandtime datetimestamp ts ip_trend_time localtime utc "
-    "timeutc utctime timestamputc datetimeutc timelocal epoch unixtime timeofday day "
+    "timeutc utctime timestamputc datetimeutc timelocal epoch unixtime timeofday day hour stunde "
     "zeit zeitstempel zeitpunkt datum uhrzeit datumzeit datumuhrzeit heure horodatage dateheure "
     "temps data ora dataora orario fecha hora fechahora tijd дата время زمان تاریخ ساعت 时间 日期"
 )
 TIME_STEMS = words("time date datum zeit heure horodat data ora fecha hora tijd زمان تاریخ ساعت")
+CLOCK = words("time zeit heure ora orario tijd ساعت")
 TAG = words(
     "tag tagname tagid pitag pipoint point pointname item itemid signal variable parameter name "
     "sensor messstelle balise تگ"

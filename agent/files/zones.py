@@ -87,9 +87,10 @@ class RowOrder:
         for stretch in self._stretches:
             # Rows of one hour that lie scattered over the file are in no order.
             if (np.abs(starts - stretch.first[0]) < DAY).sum() == 1:
-                found = [_split(stretch, way, equal_times_split) for way in directions]
-                if sum(map(bool, found)) == 1:
-                    settled |= max(found, key=len)
+                tried = (_split(stretch, way, equal_times_split) for way in directions)
+                found = [passes for passes in tried if passes]
+                if len(found) == 1:
+                    settled |= found[0]
         return settled
 
 
