@@ -8,6 +8,7 @@ can wait in a queue. Here a request is on the socket when `send` returns, or it 
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import socket
 import struct
@@ -16,14 +17,18 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.common.utils import Buffer
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import (
     nodeid_from_binary,
     nodeid_to_binary,
     struct_from_binary,
     struct_to_binary,
 )
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from .errors import Lost
 from .settings import host_and_port
@@ -36,6 +41,10 @@ for _logger in ("client", "uaprotocol", "crypto", "ua"):
 
 # An attempt that is killed leaves its session on the server for this long.
 _SESSION_SECONDS = 30.0
+# The part of a channel token's lifetime after which a client renews it.
+_RENEW_AT = 0.75
+_LARGEST_RESPONSE = 64 << 20
+_SERVICE_FAULT = ua.NodeId(ua.Int32(ObjectIds.ServiceFault_Encoding_DefaultBinary))
 
 
 class Answer(NamedTuple):
@@ -56,7 +65,7 @@ class Ticket(NamedTuple):
 
 def explain(error: BaseException) -> str:
     """An error from the network or from asyncua, in a few words."""
-    if isinstance(error, ua.UaStatusCodeError):
+    if isinstance(error, UaStatusCodeError):
         return str(Fault(error.code))
     if isinstance(error, TimeoutError):
         return "no answer in time"
@@ -81,6 +90,7 @@ class Channel:
         self._protocol: Any = None
         self._waiting_since: float | None = None
         self._renew_at = 0.0
+        self._largest_request = 0
 
     async def open(self) -> None:
         """Connect and open the secure channel."""
@@ -89,9 +99,30 @@ class Channel:
         self._protocol.on_connection_lost = lambda _: self.end("the connection was closed")
         connection = self._protocol._connection
         connection._receive = self._watching(connection._receive)
-        await self.client.send_hello()
+        unwrap = connection.receive_from_header_and_body
+        connection.receive_from_header_and_body = self._explaining(unwrap)
+        terms = await self.client.uaclient.send_hello(self.client.server_url.geturl())
+        # These are in the server's view (Part 6, 7.1.2.4); asyncua takes them as its own.
+        limits = connection._limits
+        limits.max_send_buffer = terms.ReceiveBufferSize
+        limits.max_recv_buffer = max(terms.SendBufferSize, terms.ReceiveBufferSize)
+        limits.max_message_size, limits.max_chunk_count = _LARGEST_RESPONSE, 0
+        self._largest_request = terms.MaxMessageSize
         await self.client.open_secure_channel()
         self._note_token()
+
+    def _explaining(self, unwrap: Callable[..., Any]) -> Callable[..., Any]:
+        def unwrap_chunk(*chunk: Any) -> Any:
+            try:
+                return unwrap(*chunk)
+            except UaStatusCodeError:
+                raise
+            except Exception as error:
+                # asyncua hangs up, and says why only in its log.
+                self.end(f"it sent a message that cannot be accepted: {explain(error)}")
+                raise
+
+        return unwrap_chunk
 
     def _watching(self, receive: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def receive_chunk(chunk: Any) -> Any:
@@ -101,6 +132,11 @@ class Channel:
                 waiting = self._protocol._callbackmap.pop(chunk.SequenceHeader.RequestId, None)
                 if waiting is not None and not waiting.done():
                     waiting.set_exception(Fault(struct.unpack_from("<I", chunk.Body)[0]))
+            # Nor does it expect a ServiceFault when it opens a channel, and loses the status.
+            if chunk.MessageHeader.MessageType == ua.MessageType.SecureOpen:
+                body = Buffer(chunk.Body)
+                if nodeid_from_binary(body) == _SERVICE_FAULT:
+                    struct_from_binary(ua.ResponseHeader, body).ServiceResult.check()
             return receive(chunk)
 
         return receive_chunk
@@ -110,16 +146,20 @@ class Channel:
         # asyncua judges a token's age by our clock, but the server stamped it by its own.
         token.CreatedAt = datetime.now(UTC)
         lifetime = token.RevisedLifetime / 1000 or 3600.0
-        self._renew_at = time.monotonic() + 0.75 * lifetime  # Part 4, 5.6.2
+        self._renew_at = time.monotonic() + _RENEW_AT * lifetime
+
+    async def renew(self) -> None:
+        """Change to new keys. Answers under the former ones are still taken."""
+        await self.client.open_secure_channel(renew=True)
+        self._protocol.revolve_security_token()
+        self._note_token()
 
     async def keep_renewed(self) -> None:
         """Renew the channel's keys in time, until cancelled. A failure ends the channel."""
         try:
             while True:
                 await asyncio.sleep(max(self._renew_at - time.monotonic(), 0.1))
-                await self.client.open_secure_channel(renew=True)
-                self._protocol.revolve_security_token()
-                self._note_token()
+                await self.renew()
         except Exception as error:
             self.end(f"the secure channel was not renewed: {explain(error)}")
 
@@ -128,18 +168,23 @@ class Channel:
         """Seconds for which a request has been out with nothing at all coming back."""
         return 0.0 if self._waiting_since is None else time.monotonic() - self._waiting_since
 
-    def send(self, service: str, parameters: bytes, timeout: float) -> "asyncio.Future[Any]":
-        """Put a request such as "Read" on the wire now, or raise Lost. Pass the result to `answer`.
+    def send(
+        self, service: str, parameters: bytes, timeout: float, send_by: float = math.inf
+    ) -> "asyncio.Future[Any]":
+        """Put a request such as "Read" on the wire now, or raise Lost or Fault.
 
-        `timeout` tells the server when to give up.
+        Pass the result to `answer` when it is done. `timeout` tells the server when to give up.
+        `send_by` is on `time.monotonic`.
         """
         protocol = self._protocol
         if self.ended.done() or protocol.transport is None or protocol.transport.is_closing():
             raise Lost(self.end("the connection was closed"))
         header = ua.RequestHeader()
         protocol._setup_request_header(header, min(max(timeout, 0.001), 86400))
-        type_id = ua.NodeId(getattr(ua.ObjectIds, f"{service}Request_Encoding_DefaultBinary"))
+        type_id = ua.NodeId(getattr(ObjectIds, f"{service}Request_Encoding_DefaultBinary"))
         message = b"".join((nodeid_to_binary(type_id), struct_to_binary(header), parameters))
+        if 0 < self._largest_request < len(message):
+            raise Fault(StatusCodes.BadRequestTooLarge)
         protocol.revolve_security_token()
         protocol._request_id = protocol._request_id % 0xFFFFFFFF + 1
         protocol._request_handle %= 0x7FFFFFFF
@@ -148,6 +193,9 @@ class Channel:
         # Whoever sent it may have stopped waiting; asyncio would then log the error as unseen.
         sent.add_done_callback(lambda done: done.cancelled() or done.exception())
         protocol._callbackmap[protocol._request_id] = sent
+        if time.monotonic() > send_by:
+            # The process was paused. The chunks are numbered, so the channel cannot go on without.
+            raise Lost(self.end("the agent was held up in the middle of a request"))
         protocol.transport.write(chunks)
         if self._waiting_since is None:
             self._waiting_since = time.monotonic()

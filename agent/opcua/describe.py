@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIdNames, ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 
 from ..sdk.scan import Quality
 from .datatypes import NUMBER_TYPES, NumberType
@@ -13,13 +16,13 @@ from .session import ReadPlan, Session, good_value, read_item
 from .status import status_name
 
 _ATTRIBUTES = (
-    ua.AttributeIds.DataType,
-    ua.AttributeIds.ValueRank,
-    ua.AttributeIds.AccessLevel,
-    ua.AttributeIds.UserAccessLevel,
+    AttributeIds.DataType,
+    AttributeIds.ValueRank,
+    AttributeIds.AccessLevel,
+    AttributeIds.UserAccessLevel,
 )
 _MAY_READ, _MAY_WRITE = 1, 2
-_ABSENT = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
+_ABSENT = (StatusCodes.BadNodeIdUnknown, StatusCodes.BadNodeIdInvalid)
 # Standard subtypes: Enumeration, IntegerId, Counter, Duration.
 _SENT_AS = {29: 6, 288: 7, 289: 7, 290: 11}
 
@@ -73,7 +76,7 @@ async def describe_nodes(session: Session, nodes: Sequence[str]) -> list[NodeInf
             infos.append(NodeInfo(False, reason=batch.reason(row)))
             continue
         declared, rank, access, user_access = (good_value(found) for found in attributes[row])
-        if batch.statuses[row] == ua.StatusCodes.BadAttributeIdInvalid:
+        if batch.statuses[row] == StatusCodes.BadAttributeIdInvalid:
             reason = f"it is a folder or an object, not a tag ({status_name(batch.statuses[row])})"
             infos.append(NodeInfo(True, reason=reason))
             continue
@@ -106,12 +109,12 @@ def _standard_number(declared: Any) -> int | None:
 
 def _is_vague(declared: Any) -> bool:
     number = _standard_number(declared)
-    return number is None or not 1 <= number <= ua.ObjectIds.Structure
+    return number is None or not 1 <= number <= ObjectIds.Structure
 
 
 def _type_of(declared: Any, rank: Any, variant: Any) -> tuple[str, NumberType | None]:
     number = _standard_number(declared) or 0
-    name = ua.ObjectIdNames.get(number, "") if number else ""
+    name = ObjectIdNames.get(number, "") if number else ""
     number = _SENT_AS.get(number, number)
     if variant is not None and variant.VariantType != ua.VariantType.Null:
         number, name = variant.VariantType.value, variant.VariantType.name

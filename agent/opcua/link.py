@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -70,9 +71,9 @@ class Link:
         self._required = require_namespace
         self._login = Login(name, settings, data_dir, folder)
         self._reporter = Reporter(name, on_event)
-        self._reads, self._writes, self._clock = CallLimit(), CallLimit(), ServerClock()
-        self._groups: list[Group] = []
-        self._read_nodes: set[str] = set()
+        self._reads, self._writes = CallLimit(probe=True), CallLimit()
+        self._clock = ServerClock()
+        self._groups: weakref.WeakSet[Group] = weakref.WeakSet()
         self._live: _Live | None = None
         self._tried = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -108,10 +109,10 @@ class Link:
         return self.connected
 
     def group(self, nodes: Sequence[str], writable: Sequence[str] = ()) -> Group:
-        """Declare what a scan reads and writes, before or after `start`."""
-        self._groups.append(Group(nodes, writable))
-        self._read_nodes.update(nodes)
-        return self._groups[-1]
+        """Declare what a scan reads and writes, before or after `start`. Keep the result."""
+        group = Group(nodes, writable)
+        self._groups.add(group)
+        return group
 
     async def read(self, group: Group, timeout: float) -> Batch:
         """Values asked for during this call. What goes wrong shows as bad values with a reason."""
@@ -152,7 +153,8 @@ class Link:
         """
         if self._live is None:
             return [WriteResult("failed", f"not sent: {self._not_connected()}")] * len(items)
-        return await self._live.writer.write(items, timeout, self._read_nodes)
+        read_back = self._being_read(node for node, _ in items)
+        return await self._live.writer.write(items, timeout, read_back)
 
     async def describe(self, nodes: Sequence[str]) -> list[NodeInfo]:
         """Each node's existence, type, access and value. Writes nothing."""
@@ -169,6 +171,9 @@ class Link:
         if self._live is None:
             raise Lost(self._not_connected())
         return self._live.session
+
+    def _being_read(self, nodes: Iterable[str]) -> set[str]:
+        return {node for node in nodes if any(node in group.members for group in self._groups)}
 
     def _writer(self) -> Writer:
         if self._live is None:
@@ -234,9 +239,11 @@ class Link:
             raise Refused(f"it is not the expected server: it has no namespace {self._required}")
         writable = {node for group in self._groups for node in group.writable}
         writer = Writer(
-            session, self._writes, writable & self._read_nodes if self.session else set()
+            session, self._writes, self._being_read(writable) if self.session else set()
         )
-        await _learn_types(writer, sorted(writable))
+        # One hung device must not keep the whole server's tags away; its own scan tries again.
+        with contextlib.suppress(TimeoutError):
+            await _learn_types(writer, sorted(writable))
         return _Live(session, writer)
 
     async def _watch(self, live: _Live, began: float) -> None:

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from asyncua import ua
 from asyncua.crypto import security_policies
+from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 from cryptography import x509
 
 from . import certificates
@@ -99,7 +101,7 @@ class Login:
                 return await self._open()
         except (Refused, Lost):
             raise
-        except ua.UaStatusCodeError as error:
+        except UaStatusCodeError as error:
             raise self._explain_refusal(Fault(error.code)) from None
         except Exception as error:
             raise Lost(explain(error)) from None
@@ -121,7 +123,7 @@ class Login:
                 raise self._not_accepted("it closed the connection") from None
             try:
                 await channel.client.create_session()
-            except ua.UaError as error:
+            except UaError as error:
                 if "No matching endpoints" in str(error):
                     endpoints = await discover(settings.url, settings.timeout)
                     raise self._not_offered(endpoints) from None
@@ -238,9 +240,10 @@ class Login:
                 if trusted
                 else "its certificate is not trusted yet"
             )
+            name = shlex.quote(self._name)
             raise Refused(
                 f"{problem}. If the server itself shows the thumbprint "
-                f"{certificates.thumbprint(certificate)}, run `sidecut cert trust {self._name} "
+                f"{certificates.thumbprint(certificate)}, run `sidecut cert trust {name} "
                 f"--fingerprint {certificates.fingerprint(certificate)}`"
             )
         problem = certificates.out_of_date(certificate)

@@ -10,6 +10,7 @@ _log = logging.getLogger(__name__)
 
 # A session that ends sooner than this was no recovery.
 STEADY_SECONDS = 10.0
+_BRIEF_SESSIONS_TOLD = 3
 _CLOCK_WARNING_SECONDS = 5.0
 _REMIND_SECONDS = 86400.0
 
@@ -31,7 +32,7 @@ class Reporter:
         if age >= STEADY_SECONDS:
             self._brief_sessions = 0
         # A link that keeps dropping is told as one outage.
-        if self._up_told or self._brief_sessions > 1:
+        if self._up_told or self._brief_sessions > _BRIEF_SESSIONS_TOLD:
             return
         message = f"server {self._name} is connected"
         if self._down_since is not None:
@@ -47,7 +48,7 @@ class Reporter:
         # A refusal needs a person, so it is news even during an outage.
         if self._down_since is None or (refused and reason not in self._refusals):
             state = "is lost" if self._up_told else "is not connected"
-            self.tell("alarm", f"server {self._name} {state}: {reason}")
+            self.tell("error", f"server {self._name} {state}: {reason}")
         if refused:
             self._refusals.add(reason)
         if self._down_since is None:

@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from asyncua import ua
 from asyncua.common.utils import Buffer
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import nodeid_to_binary, struct_from_binary
 
 from .batch import Batch
@@ -29,7 +32,7 @@ _WHOLE_VALUE = struct.pack("<iHi", -1, 0, -1)
 _NOT_SERVING = {1: "Failed", 2: "NoConfiguration", 3: "Suspended", 4: "Shutdown", 5: "Test"}
 
 
-def read_item(node_id: Any, attribute: int = ua.AttributeIds.Value) -> bytes:
+def read_item(node_id: Any, attribute: int = AttributeIds.Value) -> bytes:
     """An encoded ReadValueId."""
     return bytes(nodeid_to_binary(node_id)) + struct.pack("<I", attribute) + _WHOLE_VALUE
 
@@ -72,9 +75,7 @@ class Session:
         for service in ("Read", "Write"):
             name = f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}"
             try:
-                (result,) = await self.attributes(
-                    [read_item(ua.NodeId(getattr(ua.ObjectIds, name)))]
-                )
+                (result,) = await self.attributes([read_item(ua.NodeId(getattr(ObjectIds, name)))])
                 stated = good_value(result)
             except Fault:
                 stated = None
@@ -83,8 +84,8 @@ class Session:
 
     async def check_server(self) -> None:
         """Keep the session alive, see that the server is running, and take up new namespaces."""
-        ids = (ua.ObjectIds.Server_ServerStatus_State, ua.ObjectIds.Server_NamespaceArray)
-        results = await self.attributes([read_item(ua.NodeId(number)) for number in ids])
+        ids = (ObjectIds.Server_ServerStatus_State, ObjectIds.Server_NamespaceArray)
+        results = await self.attributes([read_item(ua.NodeId(ua.Int32(number))) for number in ids])
         state, uris = (good_value(result) for result in results)
         if isinstance(state, int) and state in _NOT_SERVING:
             raise Lost(f"its state is {_NOT_SERVING[state]}")
@@ -146,9 +147,9 @@ class Session:
                 self._clock.observe(sent, answer.server_time, time.time())
             # Some servers cut the list short, and some refuse each item instead of the request.
             if answer.body[:4] != struct.pack("<i", count):
-                raise Fault(ua.StatusCodes.BadTooManyOperations)
+                raise Fault(StatusCodes.BadTooManyOperations)
             result, last_status = decode(answer.body)
-            if last_status == ua.StatusCodes.BadTooManyOperations:
+            if last_status == StatusCodes.BadTooManyOperations:
                 raise Fault(last_status)
         except Fault as fault:
             if fault.code in TOO_LARGE and self._reads.refused(count):

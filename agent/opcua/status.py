@@ -1,7 +1,6 @@
 """OPC UA status codes (Part 4, 7.38) and what each means for the agent."""
 
-from asyncua import ua
-from asyncua.ua.status_codes import code_to_name_doc
+from asyncua.ua.status_codes import StatusCodes, code_to_name_doc
 
 from ..errors import SidecutError
 from ..sdk.scan import Quality
@@ -27,7 +26,7 @@ class Fault(SidecutError):
 
 
 def _codes(names: str) -> frozenset[int]:
-    return frozenset(getattr(ua.StatusCodes, name) for name in names.split())
+    return frozenset(getattr(StatusCodes, name) for name in names.split())
 
 
 TOO_LARGE = _codes(

@@ -6,7 +6,8 @@ import time
 from collections.abc import Collection, Sequence
 from typing import Any, Literal, NamedTuple
 
-from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import nodeid_to_binary
 
 from ..sdk.scan import Quality
@@ -20,7 +21,7 @@ from .status import TOO_LARGE, WRITE_IN_DOUBT, WRITE_NOT_STARTED, Fault, status_
 
 # The Value attribute, no IndexRange, and a DataValue whose mask says "a value and nothing else":
 # many servers refuse a write that carries a status or a timestamp.
-_VALUE_ALONE = struct.pack("<IiB", ua.AttributeIds.Value, -1, 0x01)
+_VALUE_ALONE = struct.pack("<IiB", AttributeIds.Value, -1, 0x01)
 
 
 class WriteResult(NamedTuple):
@@ -87,6 +88,7 @@ class Writer:
         self, items: Sequence[tuple[str, float]], timeout: float, read_back: Collection[str]
     ) -> list[WriteResult]:
         """Everything is sent before the first await. `read_back` are the nodes that scans read."""
+        started = time.monotonic()
         results: dict[int, WriteResult] = {}
         encoded: dict[int, bytes] = {}
         for row, (node, value) in enumerate(items):
@@ -100,11 +102,15 @@ class Writer:
         for rows in (ready[at : at + size] for at in range(0, len(ready), size)):
             request = struct.pack("<i", len(rows)) + b"".join(encoded[row] for row in rows)
             try:
-                requests.append((rows, self._session.channel.send("Write", request, timeout)))
-            except Lost as error:
+                if not time.monotonic() < started + timeout:
+                    raise Unwritable("its time was up")
+                sent = self._session.channel.send("Write", request, timeout, started + timeout)
+                requests.append((rows, sent))
+            except (Unwritable, Lost, Fault) as error:
+                if isinstance(error, Fault):
+                    self._limit.refused(len(rows))
                 results.update(dict.fromkeys(rows, WriteResult("failed", f"not sent: {error}")))
 
-        started = time.monotonic()
         try:
             if requests:
                 await asyncio.wait([sent for _, sent in requests], timeout=timeout)
@@ -126,8 +132,6 @@ class Writer:
         kind = self.number_type(node)
         if not kind.holds(value):
             raise Unwritable(f"its type, {kind.name}, does not hold {value!r}")
-        if not timeout > 0:
-            raise Unwritable("its time was up")
         if self._under_way(node):
             raise Unwritable("the server has not answered the previous write")
         if node in self._unread:
@@ -145,7 +149,7 @@ class Writer:
         try:
             body = self._session.channel.answer(sent).body
         except Lost as error:
-            self._limit.unanswered(count, fewest=1)
+            self._limit.unanswered(count)
             return [WriteResult("unknown", f"no answer: {error}")] * count
         except Fault as fault:
             if fault.code in TOO_LARGE:
@@ -156,7 +160,7 @@ class Writer:
             self._limit.refused(count)
             return [WriteResult("unknown", "the server's answer does not fit the request")] * count
         codes = struct.unpack_from(f"<{count}I", body, 4)
-        if ua.StatusCodes.BadTooManyOperations in codes:
+        if StatusCodes.BadTooManyOperations in codes:
             self._limit.refused(count)
         else:
             self._limit.answered(count)
