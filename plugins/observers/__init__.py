@@ -1,0 +1,1 @@
+"""State estimators that rest on a model of the process."""
