@@ -103,6 +103,9 @@ class StochasticFilter(RootFilter):
     def correct_once(self, error: float, slopes: Array, channel: int) -> None:
         self.correct([error], slopes, (channel,))
 
+    def error_deviation(self, place: int) -> float:
+        return math.hypot(*self.error_root[:, place].tolist())
+
     def deviations(self) -> Vector:
         return list(map(math.hypot, *self._root.tolist()))
 

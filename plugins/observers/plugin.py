@@ -85,6 +85,7 @@ class ObserverPlugin(Estimator[SettingsT]):
             raise ValueError(f"`max_gap` must be at least 1.5 scans: {1.5 * self.period:g}s")
         settling = 10 * self.period if filtering else 3 * self.response_time
         self.noise = self._measurement_noise()
+        stated = settings.measurement_noise if filtering else {}
         self.rules = Rules(
             [str(tag) for tag in self.inputs.values()],
             list(self.sensors.values()),
@@ -93,6 +94,11 @@ class ObserverPlugin(Estimator[SettingsT]):
             settling if settings.settling is None else settings.settling,
             settings.spike_limit,
             settings.input_timing == "present",
+            {
+                index
+                for index, name in enumerate(self.sensors)
+                if isinstance(stated, list) or name in stated
+            },
         )
         self.tracker = Tracker(self.create_observer(system, self.noise), self.rules)
         self._journal = self._create_journal() if settings.labs else None

@@ -1,16 +1,22 @@
 """The keys that the observer plugins share."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, TypeVar
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
 from sidecut.agent.sdk import Duration, Lab, Settings
 
 from .system import Array, override, square_root
 
 Matrix: TypeAlias = list[list[float]]
+NumberT = TypeVar("NumberT")
+# With the discriminator, a mistake is reported for the form that was used and not for both.
+Noise: TypeAlias = Annotated[
+    Annotated[dict[str, NumberT], Tag("dict")] | Annotated[Matrix, Tag("list")],
+    Discriminator(lambda given: "list" if isinstance(given, list) else "dict"),
+]
 PositiveDuration: TypeAlias = Annotated[Duration, Field(gt=0)]
 
 
@@ -19,7 +25,7 @@ class ObserverSettings(Settings):
     """The first estimate of each state. Default: its typical value or operating point."""
     spread: dict[str, PositiveFloat] = Field(default_factory=dict)
     """How far each state may be from `initial`. Default: as the model says, else a tenth of it."""
-    measurement_noise: dict[str, PositiveFloat] | Matrix = Field(default_factory=dict)
+    measurement_noise: Noise[PositiveFloat] = Field(default_factory=dict)
     """The standard deviation of each of `measured`, or their covariance matrix R.
 
     Default: 1 % of the spread of what is measured.
@@ -44,7 +50,7 @@ class ObserverSettings(Settings):
 
 
 class FilterSettings(ObserverSettings):
-    process_noise: dict[str, NonNegativeFloat] | Matrix = Field(default_factory=dict)
+    process_noise: Noise[NonNegativeFloat] = Field(default_factory=dict)
     """The standard deviation that each state gains unforeseen in one `time_unit` or `sample_time`.
 
     Or the covariance matrix Q for that time. Default: 1 % of the spread in one scan.

@@ -139,6 +139,10 @@ class Observer(ABC):
         """The standard deviation of each state, if the method has one."""
         return []
 
+    def error_deviation(self, place: int) -> float:
+        """How large one of the last correction's errors was expected to be, if the method knows."""
+        return math.inf
+
     def state(self) -> dict[str, Any]:
         """A copy of all that later estimates depend on."""
         return {"x": list(self.x)}

@@ -1,7 +1,7 @@
 """An observer on plant data: missing values, spikes, gaps, lab results and a model that fails."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,8 @@ LARGEST = 1e30
 """Some systems mark a failed reading by a huge number. From here on it counts as missing."""
 LONGEST_SPIKE = 2
 """Scans. A jump that lasts longer is real."""
+MISFIT_LIMIT, MISFIT_SCANS = 5, 10
+"""Errors of this many standard deviations, in this many scans running, are no accident."""
 
 
 class Sample(NamedTuple):
@@ -32,6 +34,8 @@ class Rules(NamedTuple):
     settling: float
     spike_limit: float
     present_inputs: bool
+    judged: Collection[int]
+    """The sensors whose noise is known and not guessed, so that their errors can be judged."""
 
 
 class Tracker:
@@ -58,6 +62,7 @@ class Tracker:
         self._settled_at, self._cause = time + self.rules.settling, cause
         self._mean_squares = [0.0] * len(self.rules.sensors)
         self._spikes = [0] * len(self.rules.sensors)
+        self._misfits = [0] * len(self.rules.sensors)
 
     def step(self, time: float, u: Vector, y: Vector, samples: Sequence[Sample] = ()) -> None:
         """Go on to `time`. NaN is a missing value; `samples` were taken since the last step."""
@@ -163,6 +168,25 @@ class Tracker:
         self.errors, self.used = errors, tuple(used)
         if used:
             observer.correct(errors, slopes, self.used)
+            if self.rules.judged:
+                self._judge_fit()
+
+    def _judge_fit(self) -> None:
+        for place, index in enumerate(self.used):
+            error = self.errors[place]
+            if (
+                error * error > MISFIT_LIMIT**2 * self._noise[index]
+                and index in self.rules.judged
+                and abs(error) > MISFIT_LIMIT * self.observer.error_deviation(place)
+            ):
+                self._misfits[index] += 1
+                if self._misfits[index] >= MISFIT_SCANS:
+                    self.doubt = (
+                        f"the model does not explain {self.rules.sensors[index]}: check the "
+                        "sensor, the model and process_noise"
+                    )
+            else:
+                self._misfits[index] = 0
 
     def state(self) -> dict[str, Any]:
         """A copy of all that later steps depend on."""
@@ -173,6 +197,7 @@ class Tracker:
             "inputs": list(self._inputs),
             "mean_squares": list(self._mean_squares),
             "spikes": list(self._spikes),
+            "misfits": list(self._misfits),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -181,3 +206,4 @@ class Tracker:
         self._clock, self._measured_at, self._settled_at, *self._input_times = state["times"]
         self._cause, self._inputs = state["cause"], list(state["inputs"])
         self._mean_squares, self._spikes = list(state["mean_squares"]), list(state["spikes"])
+        self._misfits = list(state["misfits"])

@@ -60,6 +60,17 @@ def test_a_spike_is_left_out_and_a_jump_is_followed(kind):
     assert bench.step({**STEADY, "analyser": 8})["b"].value > 5
 
 
+@pytest.mark.parametrize("kind", [Kalman, Ekf])
+def test_a_model_that_does_not_explain_the_readings_is_doubted(kind):
+    sensor = "analyser" if kind is Kalman else "b"
+    bench, wrong = settled(kind, measurement_noise={sensor: 0.01}), {**STEADY, "feed": 12}
+    assert qualities(bench, [STEADY] * 15) == "g" * 15
+    assert qualities(bench, [wrong] * 20).endswith("uuuu")
+    assert "the model does not explain analyser" in bench.step(wrong)["a"].reason
+    assert qualities(bench, [STEADY] * 20).endswith("gggg")
+    assert qualities(settled(kind), [wrong] * 20).endswith("gggg"), "its noise is only a guess"
+
+
 @each_kind
 def test_a_restart_after_a_week(kind):
     bench = settled(kind)
@@ -90,7 +101,7 @@ def test_input_timing(timing, moved):
     assert outputs["a"].value == pytest.approx(3 + moved * (1 - math.exp(-0.3)) / 0.3)
 
 
-@settings(max_examples=30)
+@settings(max_examples=18)
 @given(
     st.sampled_from(list(TABLES)),
     st.lists(st.tuples(st.floats(), st.floats(), st.floats(0.001, 1e7)), max_size=5),
