@@ -1,9 +1,9 @@
 """The historian's cost as it grows: python -m benchmarks.historian [--readings N] [--postgres]
 
-Two databases get the same two weeks of one-minute scans of random doubles through the recorder:
-one of 100 tags (2 million readings) and one of 1,000 (20 million). The baseline is the usual table
-with one row for each reading and an index on tag and time. Times are this process's CPU time,
-except for queries on PostgreSQL, which are the best wall time.
+One-minute scans of random doubles go through the recorder into three databases: two weeks of 1,000
+tags (20 million readings), a tenth of that time, and a tenth of those tags. The baseline is the
+usual table with one row for each reading and an index on tag and time. Times are this process's CPU
+time unless they say otherwise; queries on PostgreSQL are the best wall time.
 """
 
 import argparse
@@ -102,17 +102,24 @@ def plain_table(folder: Path, tags: int, scans: int) -> tuple[float, float]:
 def growth(
     fresh: Callable[[], tuple[Historian, Path]], readings: int, clock: Callable[[], float]
 ) -> None:
-    scans, tenth = readings // 1000, readings // 10_000
-    (small, small_folder), (large, folder) = fresh(), fresh()
+    scans, turn = readings // 1000, readings // 1_000_000
+    (small, small_folder), (young, young_folder), (large, folder) = fresh(), fresh(), fresh()
     record(small, small_folder, 100, range(scans))
+    starts = (scans // 10 - 50 * turn, scans - 50 * turn)
+    pairs = list(zip((young, large), (young_folder, folder), starts, strict=True))
+    for historian, place, start in pairs:
+        record(historian, place, 1000, range(start))
+    # By turns, so that other load on the machine falls on both alike.
     costs = [
-        record(large, folder, 1000, range(part * tenth, (part + 1) * tenth)) for part in range(10)
+        [
+            record(historian, place, 1000, range(start + step, start + step + 5 * turn))
+            for historian, place, start in pairs
+        ]
+        for step in range(0, 50 * turn, 5 * turn)
     ]
-    for name, (early, late) in zip(
-        ("CPU", "wall"), zip(costs[0], costs[-1], strict=True), strict=True
-    ):
+    for name, (early, late) in zip(("CPU", "wall"), np.mean(costs, axis=0).T, strict=True):
         print(
-            f"insert, {name} us a reading: {early:.2f} up to {readings // 10:,}, {late:.2f} up to "
+            f"insert, {name} us a reading: {early:.2f} at {readings // 10:,}, {late:.2f} at "
             f"{readings:,}; the rate is {early / late:.2f} of what it was (target: above 0.5)"
         )
     assert query(large, "SELECT count(*) FROM readings") == [(readings,)]
@@ -180,7 +187,7 @@ def databases(postgres: bool) -> Iterator[Callable[[], tuple[Historian, Path]]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--readings", type=int, default=20_000_000, help="a multiple of 100,000")
+    parser.add_argument("--readings", type=int, default=20_000_000, help="a multiple of 2,000,000")
     parser.add_argument("--postgres", action="store_true", help="on a private PostgreSQL cluster")
     arguments = parser.parse_args()
     clock = time.perf_counter if arguments.postgres else time.process_time

@@ -74,6 +74,8 @@ def import_(
             console.print(f"{counts.already_there:,} were already there.")
         if counts.differing:
             console.print(f"{counts.differing:,} of those differ; the stored values were kept.")
+        if counts.last > time.time():
+            console.print("Some of these times are in the future. Was the time zone right?")
         roll_up(historian.database, time.time())
 
 

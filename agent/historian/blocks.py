@@ -39,9 +39,10 @@ _MERGE = (
     )
     + " WHERE excluded.present & ~stored.present <> 0"
 )
-_INSERT = f"INSERT INTO {tables.blocks.name} AS stored ({', '.join(_COLUMNS)})"
+_INSERT = f"INSERT INTO {tables.blocks.name} AS stored"
 _POSTGRES_INSERT = (
-    f"{_INSERT} SELECT block, timestamptz 'epoch' + time * interval '1 millisecond', "
+    f"{_INSERT} ({', '.join(_COLUMNS)}) "
+    "SELECT block, timestamptz 'epoch' + time * interval '1 millisecond', "
     "present, uncertain, bad, "
     + ", ".join(f"NULLIF({name}, 'NaN')" for name in _VALUES)
     + f" FROM unnest({', '.join(['%b'] * len(_COLUMNS))}) AS given({', '.join(_COLUMNS)}) {_MERGE}"
@@ -158,24 +159,26 @@ def store(database: Database, connection: sa.Connection, rows: Rows) -> None:
         connection.exec_driver_sql(_POSTGRES_INSERT, columns)
     else:
         distinct, index = np.unique(rows.milliseconds, return_inverse=True)
-        cells = np.empty((len(rows.blocks), len(_COLUMNS)), dtype=object)
+        slots = int(masks[0].max()).bit_length()
+        cells = np.empty((len(rows.blocks), 5 + slots), dtype=object)
         cells[:, 0] = rows.blocks
         cells[:, 1] = np.array(time_texts(distinct), dtype=object)[index]
         cells[:, 2:5] = np.column_stack(masks)
         # SQLite turns NaN into NULL.
-        cells[:, 5:] = rows.values
+        cells[:, 5:] = rows.values[:, :slots]
         for size in _ROWS_A_STATEMENT:
             if whole := len(cells) // size * size:
                 parameters = cells[:whole].reshape(whole // size, -1).tolist()
-                connection.exec_driver_sql(_sqlite_insert(size), list(map(tuple, parameters)))
+                statement = _sqlite_insert(size, cells.shape[1])
+                connection.exec_driver_sql(statement, list(map(tuple, parameters)))
                 cells = cells[whole:]
     _open_hours(database, connection, np.unique(rows.milliseconds // HOUR).tolist())
 
 
 @functools.cache
-def _sqlite_insert(rows: int) -> str:
-    row = f"({', '.join('?' * len(_COLUMNS))})"
-    return f"{_INSERT} VALUES {', '.join([row] * rows)} {_MERGE}"
+def _sqlite_insert(rows: int, columns: int) -> str:
+    values = ", ".join([f"({', '.join('?' * columns)})"] * rows)
+    return f"{_INSERT} ({', '.join(_COLUMNS[:columns])}) VALUES {values} {_MERGE}"
 
 
 _OPEN_HOUR = sa.text(

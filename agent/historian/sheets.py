@@ -84,9 +84,19 @@ class _Exact(float):
 
 def write_xlsx(sheet: Sheet, out: IO[bytes]) -> int:
     """One worksheet. Text is written as text cells, which are never evaluated."""
-    import xlsxwriter
+    from xlsxwriter.exceptions import FileCreateError
 
     _check_fit(sheet)
+    try:
+        return _fill_workbook(sheet, out)
+    except FileCreateError as error:
+        # The OSError inside, as the other writers raise it.
+        raise error.args[0] from None
+
+
+def _fill_workbook(sheet: Sheet, out: IO[bytes]) -> int:
+    import xlsxwriter
+
     with tempfile.TemporaryDirectory() as scratch:
         options = {"constant_memory": True, "tmpdir": scratch, "use_zip64": True}
         with xlsxwriter.Workbook(out, options) as book:
@@ -98,7 +108,7 @@ def write_xlsx(sheet: Sheet, out: IO[bytes]) -> int:
                 # A date cell has no zone, so the heading names it.
                 heading = f"{name} (UTC)" if kind == "time" else name
                 page.set_column(index, index, max(20 if kind == "time" else 12, len(heading) + 2))
-                page.write_string(0, index, heading, bold)
+                page.write_string(0, index, _inert(heading), bold)
             count = 0
             for count, row in enumerate((row for piece in sheet.pieces() for row in piece), 1):
                 if count > XLSX_ROWS:
@@ -109,10 +119,15 @@ def write_xlsx(sheet: Sheet, out: IO[bytes]) -> int:
                     if kind == "time":
                         page.write_number(count, index, _Exact(cell / 86400 + _EXCEL_EPOCH), dated)
                     elif kind == "text" or not math.isfinite(cell):
-                        page.write_string(count, index, str(cell))
+                        page.write_string(count, index, _inert(str(cell)))
                     else:
                         page.write_number(count, index, _Exact(cell))
     return count
+
+
+def _inert(text: str) -> str:
+    """XlsxWriter takes text that begins so for its own XML, and would not escape it."""
+    return f" {text}" if text.startswith("<r>") else text
 
 
 def _check_fit(sheet: Sheet) -> None:

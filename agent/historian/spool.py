@@ -141,7 +141,21 @@ class Spool:
             if not self._handed_out:
                 return
             self._delivered, self._at_risk = position, 0
+        try:
+            self._delete_delivered()
+        except SpoolFailed:
+            # Deleting rows needs room too. If the spool has filled the disk, only this frees it.
+            with self._using() as connection:
+                waiting = "SELECT 1 FROM parcels WHERE position > ? LIMIT 1"
+                if not connection.execute(waiting, (self._delivered,)).fetchall():
+                    self._disconnect()
+                    for file in self._files():
+                        file.unlink(missing_ok=True)
+                    self._forget()
+
+    def _delete_delivered(self) -> None:
         with self._using() as connection:
+            position = self._delivered
             freed = connection.execute(
                 "SELECT lane, size FROM parcels WHERE position <= ?", (position,)
             ).fetchall()
@@ -191,14 +205,17 @@ class Spool:
                 f"the spool in {self.folder} is from a newer sidecut (format {found}). Nothing was "
                 "changed. Run that version until the spool is empty, then remove the folder"
             )
+        if found == 0:
+            # Gives space back to the disk. Set only once, since setting it is a write.
+            connection.execute("PRAGMA auto_vacuum = FULL")
         connection.executescript(
-            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
             "PRAGMA secure_delete = FAST; PRAGMA wal_autocheckpoint = 250;"
             "PRAGMA journal_size_limit = 2000000"
         )
         if found == 0:
+            self._forget()
             connection.executescript(_CREATE)
-            self._delivered = self._appended = self._handed_out = 0
         totals = dict(connection.execute("SELECT lane, sum(size) FROM parcels GROUP BY lane"))
         self._sizes = {lane: totals.get(lane, 0) for lane in Lane}
         return connection
@@ -208,15 +225,23 @@ class Spool:
             self._connection.close()
             self._connection = None
 
+    def _forget(self) -> None:
+        """The file is gone, and positions start again in the next."""
+        self._sizes = dict.fromkeys(Lane, 0)
+        self._delivered = self._appended = self._handed_out = 0
+
+    def _files(self) -> list[Path]:
+        """The database before its log, which alone would be ignored."""
+        return [self._file, self._file.with_name(f"{self._file.name}-wal")]
+
     def _set_aside(self, error: Exception) -> None:
         kept = self.folder / f"damaged-{time.time_ns()}.db"
         try:
-            for ending in ("-wal", "-shm", ""):
-                if (file := Path(f"{self._file}{ending}")).exists():
-                    file.rename(f"{kept}{ending}")
+            for file in filter(Path.exists, self._files()):
+                file.rename(kept.with_suffix(file.suffix))
         except OSError:
             return
-        self._sizes = dict.fromkeys(Lane, 0)
+        self._forget()
         self._on_damage(
             f"the spool is damaged ({error}); the rows in it are not delivered. "
             f"It is kept as {kept}, and a new one is begun"

@@ -63,6 +63,13 @@ def test_xlsx_has_dates_exact_numbers_and_no_formula():
     assert first[1:] == [-(0.1 + 0.2), 3, FORMULA]
 
 
+def test_markup_in_an_xlsx_cell_stays_text():
+    text = "<r><t>a & b</t></r>"
+    book = written(Sheet("events", [(text, "text")], lambda: [[(text,)]]), "xlsx")
+    rows = CalamineWorkbook.from_filelike(book).get_sheet_by_index(0).to_python()
+    assert [row[0].strip() for row in rows] == [text, text]
+
+
 def test_xlsx_refuses_more_rows_than_a_worksheet_holds(monkeypatch):
     monkeypatch.setattr(sheets, "XLSX_ROWS", 1)
     with pytest.raises(InputError, match=r"1 rows.*\.csv"):

@@ -19,7 +19,7 @@ from sidecut.agent.historian.errors import HistorianDown
 from sidecut.agent.historian.recorder import Recorder
 from sidecut.agent.historian.records import Event, LabEntry, WriteAttempt
 from sidecut.agent.historian.settings import HistorianSettings
-from sidecut.agent.historian.spool import Spool
+from sidecut.agent.historian.spool import Spool, SpoolFailed
 from sidecut.agent.historian.store import Historian
 from tests.agent.historian.support import START, record, recording, sql, wait_for
 from tests.postgres import PASSWORD
@@ -251,6 +251,21 @@ def test_a_full_disk_and_no_database_is_an_alarm_and_counted(
     lost = recorder.status().lost_rows
     assert lost > 0 and sql(local, "SELECT count(*) FROM readings") == [(30_000 - lost,)]
     assert local.events.list(severity="alarm", text="disk is full")
+
+
+def test_a_spool_too_full_to_trim_is_removed_once_it_is_delivered(local, tmp_path, monkeypatch):
+    def no_room(_):
+        raise SpoolFailed("disk is full")
+
+    monkeypatch.setattr(Spool, "_delete_delivered", no_room)
+    monkeypatch.setattr(recorder_module, "_BATCH_BYTES", 1)
+    with recording(local, tmp_path) as recorder:
+        for step in range(2):
+            with locked(local):
+                one_of_each(recorder, step)
+            delivered(recorder)
+            wait_for(lambda: recorder.status().spooled_bytes == 0)
+    assert stored(local) == [[0, 1]] * 4
 
 
 @pytest.mark.parametrize("harm", ["cut", "garbled"])
