@@ -17,7 +17,8 @@ Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Item = TypeVar("Item")
 
-_BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 20_000
+_NUMBERS = (float, int, Decimal)
 
 
 class Exact(str):
@@ -65,7 +66,7 @@ def cell_text(cell: object) -> str:
     """A typed cell of a sheet or a query as text that reads back as the same value."""
     if isinstance(cell, str):
         return cell.replace("\0", " ")
-    if isinstance(cell, float | int | Decimal) and not isinstance(cell, bool):
+    if isinstance(cell, _NUMBERS) and not isinstance(cell, bool):
         return Exact(str(cell).removesuffix(".0"))
     if isinstance(cell, date | time):
         return cell.isoformat()
