@@ -58,7 +58,7 @@ def unpack(stored: bytes) -> State:
                 return np.load(io.BytesIO(archive.read(item[_ARRAY])), allow_pickle=False)
 
             document = json.loads(archive.read("state.json"), object_hook=revive)
-    except (zipfile.BadZipFile, KeyError) as error:
+    except Exception as error:  # zipfile, zlib, json and NumPy each have errors of their own.
         raise ValueError(f"the stored data are damaged: {error}") from error
     if document["format"] > FORMAT:
         raise ValueError(f"stored in format {document['format']} by a newer sidecut")

@@ -22,6 +22,7 @@ from ..opcua.link import Link
 from ..scan.clock import Clock, RealClock
 from ..sdk.plugin import Severity
 from ..threads import Worker
+from ..web.process import ConsoleProcess
 from . import mailbox, systemd
 from .duty import Duty
 from .lease import Lease
@@ -58,6 +59,7 @@ class Agent:
         self.links: dict[str, Link] = {}
         self.duty: Duty | None = None
         self.lease: Lease | None = None
+        self.console: ConsoleProcess | None = None
         self.ready = asyncio.Event()
         self.on_event: Callable[[Event], None] = lambda event: None
         self._simulator = simulator
@@ -84,6 +86,12 @@ class Agent:
             await self._open_historian(stack)
             self.emit("info", "agent", f"started with {self.config.path}")
             stack.push_async_callback(self._say_goodbye)
+            if self.config.web is not None:
+                # A login link exists only where no real plant can be reached.
+                demo = self._simulator is not None
+                self.console = ConsoleProcess(self.config, emit=self.emit, demo_login=demo)
+                stack.push_async_callback(self.console.close)
+                await self.console.start()
             stack.push_async_callback(self._close_links)
             await self._open_links(self.config)
             if self.config.standby is not None:
@@ -96,9 +104,13 @@ class Agent:
     def emit(self, severity: Severity, source: str, message: str) -> None:
         """Log and record an event, from any thread."""
         severity = severity if severity in _LEVELS else "warning"
-        log.log(_LEVELS[severity], "%s", message, extra={"source": source})
         event = Event(self.clock.now(), severity, source, message)
         self.recorder.event(event)
+        self._show(event)
+
+    def _show(self, event: Event) -> None:
+        level = _LEVELS.get(event.severity, logging.ERROR)
+        log.log(level, "%s", event.message, extra={"source": event.source})
         self.on_event(event)
 
     def status(self, state: str = "running") -> dict[str, Any]:
@@ -111,7 +123,9 @@ class Agent:
         # Scans go on without the database; the migration is then made up for when it is back.
         with suppress(HistorianDown):
             await self._files.run(self.historian.migrate)
-        self.recorder = Recorder(self.historian, config.data_dir, config.historian)
+        self.recorder = Recorder(
+            self.historian, config.data_dir, config.historian, self.clock.now, self._show
+        )
         self.recorder.start()
         stack.push_async_callback(asyncio.to_thread, self.recorder.close)
 
@@ -188,6 +202,8 @@ class Agent:
             self.emit("error", "agent", message)
             return {"accepted": False, "message": message}
         self.config = config
+        if self.console is not None:
+            self.console.reconfigure(config)
         started = [] if self.duty is None else await self.duty.apply(config, self.links)
         await asyncio.gather(*(link.close() for link in replaced))
         message = f"reloaded; scans started anew: {', '.join(started) or 'none'}"

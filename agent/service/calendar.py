@@ -1,6 +1,7 @@
 """The calendar jobs: retention, lab polling and periodic retraining. No scan is paced here."""
 
 import asyncio
+import threading
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -40,6 +41,7 @@ class Calendar:
         self._now = now
         self._notices = Notices(emit)
         self._workers: dict[str, Worker] = {}
+        self._closed = threading.Event()
         self._loop = asyncio.get_running_loop()
         self._scheduler = AsyncIOScheduler(
             timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
@@ -55,6 +57,7 @@ class Calendar:
         self._scheduler.start()
 
     def close(self) -> None:
+        self._closed.set()
         self._scheduler.shutdown(wait=False)
         for worker in self._workers.values():
             worker.close()
@@ -78,7 +81,7 @@ class Calendar:
     def _maintain(self) -> None:
         plugins = self._config.plugins.values()
         keep = [(p.tags, p.labs, p.training) for p in plugins if p.training is not None]
-        maintain(self._historian, self._config.historian, self._now(), keep)
+        maintain(self._historian, self._config.historian, self._now(), keep, stopping=self._closed)
 
     def _retrain(self, name: str, every: float) -> None:
         """By the age of the newest version, so that restarts do not put the retraining off."""

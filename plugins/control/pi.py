@@ -49,6 +49,7 @@ class Pi(Controller[PiSettings]):
     def setup(self) -> None:
         self._error = math.nan
         self._target = math.nan
+        self._doubtful = False
 
     def outputs(self) -> dict[str, str]:
         settings = self.settings
@@ -69,7 +70,7 @@ class Pi(Controller[PiSettings]):
             self._target = actuator.readback
         # After a gap or a doubtful value, the change in the error is not one scan's worth.
         stalled = scan.dt > 2.5 * self.period
-        if stalled or math.isnan(last_error):
+        if stalled or math.isnan(last_error) or (self._doubtful and not actuator.in_control):
             last_error = error
         dt = self.period if stalled else scan.dt
         integral = settings.gain * error * dt / settings.reset_time
@@ -78,6 +79,7 @@ class Pi(Controller[PiSettings]):
         if (target - actuator.clamp(target)) * integral <= 0:
             target += integral
         self._target = min(max(target, actuator.min), actuator.max)
-        if actuator.in_control or scan.reading(settings.cv).quality is Quality.GOOD:
-            self._error = error
+        self._error = error
+        used = [tag for tag in (settings.cv, settings.setpoint) if isinstance(tag, str)]
+        self._doubtful = any(scan.reading(tag).quality is not Quality.GOOD for tag in used)
         return {settings.mv: self._target, f"{settings.cv}_setpoint": setpoint}

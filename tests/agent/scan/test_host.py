@@ -1,0 +1,88 @@
+import numpy as np
+
+from sidecut.agent.scan.scanner import Board
+from sidecut.agent.sdk import History, Quality, Value
+from tests.agent.scan.desk import PUSH, Desk
+from tests.rig import until
+
+
+def copy(name, source):
+    return {"name": name, "type": "tests.probes:Copy", "source": source}
+
+
+async def test_plugins_run_in_dependency_order_and_quality_flows():
+    desk = Desk(copy("c", "b.value"), copy("b", "a.value"), copy("a", "wish"))
+    await desk.scan()
+    assert desk.recorded["c.value"] == (52, Quality.GOOD)
+    desk.qualities["wish"] = Quality.UNCERTAIN
+    await desk.scan()
+    assert desk.recorded["c.value"] == (52, Quality.UNCERTAIN)
+    desk.qualities["wish"] = Quality.BAD
+    await desk.scan()
+    assert np.isnan(desk.recorded["c.value"][0])
+    assert "wish is bad" in desk.plugins["c"].last.reason
+
+
+async def test_an_exception_spoils_one_scan_of_one_plugin():
+    desk = Desk(copy("a", "wish"), copy("b", "remote"), PUSH | {"wish": "a.value"})
+    desk.values["wish"] = 13
+    assert await desk.scan() == {}
+    assert desk.recorded["b.value"] == (1, Quality.GOOD)
+    assert any("a: outputs are bad: RuntimeError: unlucky (probes.py" in e for e in desk.events)
+    desk.values["wish"] = 51
+    assert await desk.scan() == {"sp": 51, "beat": 1}
+
+
+async def test_an_output_that_never_comes_is_bad():
+    desk = Desk(copy("a", "wish"), copy("b", "a.misspelt"))
+    await desk.scan()
+    assert desk.plugins["b"].last.reason == "a.misspelt is bad: a gave no such output"
+
+
+async def test_a_hung_plugin_is_left_behind_and_its_late_result_dropped(tmp_path):
+    gate = tmp_path / "gate"
+    gate.touch()
+    hanging = {"name": "slow", "type": "tests.probes:Hanging", "gate": str(gate)}
+    desk = Desk(hanging, copy("a", "wish"), PUSH | {"wish": "slow.value"}, threaded=True)
+    while not gate.with_suffix(".entered").exists():
+        assert await desk.scan(allowance=0.2) == {}
+    assert await desk.scan() == {}
+    assert desk.plugins["slow"].last.reason == "it has not returned from an earlier step"
+    assert desk.recorded["a.value"] == (52, Quality.GOOD)
+
+    gate.unlink()
+    await until(lambda: not desk.plugins["slow"].busy)
+    assert desk.sent == []
+    assert await desk.scan() == {"sp": 45, "beat": 1}
+    desk.scanner.host.close()
+
+
+async def test_a_refused_model_or_state_is_an_event_and_not_the_end():
+    desk = Desk({"name": "count", "type": "tests.probes:Counter"})
+    hosted = desk.plugins["count"]
+    desk.instance("count").adopt = lambda model: 1 / 0
+    hosted.begin({"wrong": 1}, History(0.0))
+    hosted.give_model(7, {})
+    await desk.scan()
+    assert desk.recorded["count.value"] == (1, Quality.GOOD)
+    assert hosted.version is None and hosted.refused_model
+    assert ["not restored" in desk.events[0], "refused model 7" in desk.events[1]] == [True, True]
+
+
+async def test_a_flapping_input_does_not_flood_the_events():
+    desk = Desk(copy("a", "wish"))
+    for number in range(400):
+        desk.qualities["wish"] = Quality.BAD if number % 2 else Quality.GOOD
+        await desk.scan()
+    assert sum(event.startswith("a:") for event in desk.events) <= 12 + 400 / 20
+    desk.qualities.clear()
+    for _ in range(25):
+        await desk.scan()
+    assert [e for e in desk.events if e.startswith("a:")][-1] == "a: outputs are good"
+
+
+def test_another_scans_output_expires():
+    board = Board()
+    board.post("a.value", Value(1.0), expires=10)
+    assert board.get("a.value", 10) == Value(1.0)
+    assert board.get("a.value", 11).quality is Quality.BAD

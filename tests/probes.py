@@ -1,0 +1,127 @@
+"""Small plugins with which the tests look at the agent from the inside."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+from sidecut.agent.sdk import (
+    Controller,
+    Estimator,
+    Lab,
+    Mv,
+    NotReady,
+    Settings,
+    Tag,
+    Trained,
+    Window,
+)
+
+
+class CopySettings(Settings):
+    source: Tag
+
+
+class Copy(Estimator[CopySettings]):
+    """Gives its input, and raises on 13."""
+
+    def step(self, scan):
+        if scan[self.settings.source] == 13:
+            raise RuntimeError("unlucky")
+        return {"value": scan[self.settings.source]}
+
+
+class Counter(Estimator[Settings]):
+    """Counts its steps, over restarts too."""
+
+    def setup(self):
+        self.count = 0
+
+    def step(self, scan):
+        self.count += 1
+        return {"value": self.count}
+
+    def state(self):
+        return {"count": self.count}
+
+    def restore(self, state):
+        self.count = state["count"]
+
+
+class GateSettings(Settings):
+    gate: str
+
+
+def wait_while(path):
+    """Hangs for as long as the file exists, and shows that it does."""
+    while path.exists():
+        path.with_suffix(".entered").touch()
+        time.sleep(0.01)
+
+
+class Hanging(Estimator[GateSettings]):
+    def step(self, scan):
+        wait_while(Path(self.settings.gate))
+        return {"value": 1.0}
+
+
+class PushSettings(Settings):
+    wish: float | Tag
+    mv: Mv
+
+
+class Push(Controller[PushSettings]):
+    """Proposes `wish` whatever its quality, as a careless controller would."""
+
+    def step(self, scan):
+        wish = self.settings.wish
+        self.saw = scan.actuator(self.settings.mv)
+        return {self.settings.mv: scan.reading(wish).value if isinstance(wish, str) else wish}
+
+
+class MeanSettings(Settings):
+    lab: Lab
+    gate: str = "no gate"
+    note: str = ""
+
+
+class LabMean(Estimator[MeanSettings]):
+    """Its model is the mean of the lab results; `last` is the newest one."""
+
+    tuning = frozenset({"note"})
+
+    def setup(self):
+        self.model, self.labs = None, []
+
+    def outputs(self):
+        return {"value": "", "last": ""}
+
+    def memory(self):
+        return Window(labs=5)
+
+    def start(self, history):
+        self.labs = history.labs
+
+    def on_lab(self, result, history):
+        self.labs = history.labs
+
+    def training(self):
+        return Window(labs=100)
+
+    def train(self, history, current):
+        wait_while(Path(self.settings.gate))
+        if not history.labs:
+            raise NotReady("waiting for a lab result")
+        values = np.array([lab.value for lab in history.labs])
+        if values[-1] == 66:
+            os._exit(1)
+        return Trained({"values": values}, scores={"pid": os.getpid()})
+
+    def adopt(self, model):
+        self.model = model
+
+    def step(self, scan):
+        if self.model is None:
+            raise NotReady("no model yet")
+        return {"value": self.model["values"].mean(), "last": self.labs[-1].value}
