@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := agent plugins simulators migrations
 
-.PHONY: demo test lint typing-links
+.PHONY: demo test lint docs typing-links
 
 demo: .venv/run.stamp
 	$(BIN)/sidecut demo $(ARGS)
@@ -15,6 +15,9 @@ lint: .venv/lint.stamp typing-links
 	$(BIN)/ruff format --check .
 	MYPYPATH=build/typing $(BIN)/mypy -p sidecut
 	$(BIN)/lint-imports
+
+docs: .venv/run.stamp
+	$(BIN)/python docs/generate.py
 
 # mypy cannot follow the package-dir mapping of pyproject.toml, so it gets the same tree as links.
 typing-links:
