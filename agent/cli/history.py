@@ -89,7 +89,7 @@ def _named_tags(config: "Config") -> list[str]:
 @app.command()
 def export(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="Ends in .csv, .xlsx or .parquet.")
+        Path | None, typer.Argument(metavar="FILE", help="Ends in .csv, .xlsx or .parquet.")
     ] = None,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="The same as FILE.")] = None,
     config_file: ConfigOption = DEFAULT_CONFIG,

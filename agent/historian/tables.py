@@ -51,8 +51,11 @@ blocks = sa.Table(
     _required("uncertain", sa.Integer),
     _required("bad", sa.Integer),
     *(sa.Column(f"v{slot}", sa.Double) for slot in range(SLOTS)),
-    # SQLite finds the newest rows of a view without it.
-    sa.Index("sidecut_blocks_time", "time").ddl_if(dialect="postgresql"),
+    # For the newest rows of the view, which SQLite finds without it. Its condition always holds,
+    # and only the view repeats it: our queries of one block must not be led to walk all blocks.
+    sa.Index("sidecut_blocks_time", "time", postgresql_where=sa.text("present <> 0")).ddl_if(
+        dialect="postgresql"
+    ),
     sqlite_with_rowid=False,
 )
 

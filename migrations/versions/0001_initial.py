@@ -21,7 +21,7 @@ VIEWS = {
                 ELSE 'good' END AS quality,
             t.agent AS agent
         FROM sidecut_tags AS t CROSS JOIN sidecut_blocks AS b
-        WHERE b.block = t.block AND (b.present >> t.slot) & 1 <> 0""",
+        WHERE b.block = t.block AND b.present <> 0 AND (b.present >> t.slot) & 1 <> 0""",
     "hourly_readings": """
         SELECT r.time AS time, t.name AS tag, minimum, mean, maximum, readings, bad_readings, agent
         FROM sidecut_tags AS t CROSS JOIN sidecut_rollups AS r
@@ -61,7 +61,12 @@ def upgrade() -> None:
         sqlite_with_rowid=False,
     )
     if op.get_bind().dialect.name == "postgresql":
-        op.create_index("sidecut_blocks_time", "sidecut_blocks", ["time"])
+        op.create_index(
+            "sidecut_blocks_time",
+            "sidecut_blocks",
+            ["time"],
+            postgresql_where=sa.text("present <> 0"),
+        )
     op.create_table(
         "sidecut_rollups",
         sa.Column("block", sa.Integer, primary_key=True),

@@ -81,6 +81,14 @@ def test_sqlite_answers_usual_queries_without_reading_a_whole_tag(week, query):
     assert len(steps) * 100 < 10_000
 
 
+def test_postgres_keeps_its_index_of_times_for_the_view(postgres_url, tmp_path):
+    with closing(Historian(HistorianSettings(url=postgres_url), tmp_path)) as historian:
+        load(historian, [START + second for second in range(2000)], a=range(2000))
+        newest = "EXPLAIN SELECT * FROM {} ORDER BY time DESC LIMIT 1"
+        assert "sidecut_blocks_time" in str(sql(historian, newest.format("readings")))
+        assert "sidecut_blocks_time" not in str(sql(historian, newest.format("sidecut_blocks")))
+
+
 @pytest.fixture(scope="module")
 def week(tmp_path_factory):
     with closing(Historian(HistorianSettings(), tmp_path_factory.mktemp("week"))) as historian:
