@@ -88,7 +88,8 @@ def browse(
     elif toml:
         server = name or next(n for n in _server_names() if n not in site.server_names)
         first = [] if name or page > 1 else server_table(server, settings, PASSWORD_VARIABLE)
-        print("\n".join([*first, *tag_tables(listing, server, site.tag_names)]).rstrip())
+        # The empty line is for appending to a file whose last line is not ended.
+        print("\n".join(["", *first, *tag_tables(listing, server, site.tag_names)]).rstrip())
     else:
         print("\n".join(tree(listing)))
     if listing.more:

@@ -8,6 +8,10 @@ from ..opcua.browser import Entry
 from ..opcua.describe import NodeInfo
 from ..opcua.settings import ServerSettings
 from ..sdk import Quality
+from ..times import format_time
+
+# Windows cannot format later times.
+_YEAR_3000 = 32_503_680_000
 
 
 class Listing(NamedTuple):
@@ -89,8 +93,11 @@ def _summary(listing: Listing, entry: Entry) -> str:
         value = f"bad ({info.reason})"
     elif info.text is not None:
         value = repr(info.text[:40])
+    elif info.data_type in ("DateTime", "UtcTime") and 0 <= info.value < _YEAR_3000:
+        value = format_time(info.value)
     else:
-        value = f"{info.value:.7g} {listing.units.get(entry.node, '')}".rstrip()
+        digits = 16 if info.value.is_integer() else 7
+        value = f"{info.value:.{digits}g} {listing.units.get(entry.node, '')}".rstrip()
     if info.quality == Quality.UNCERTAIN:
         value += f" ({info.reason})"
     access = ("r" if info.readable else "") + ("w" if info.writable else "")

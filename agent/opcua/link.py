@@ -133,8 +133,7 @@ class Link:
                 if not reading.result().failure:
                     live.writer.note_read(settled)
                 return reading.result()
-        reason = f"server {self.name} did not answer in {format_duration(timeout)}"
-        return Batch.failed(len(group.nodes), reason)
+        return Batch.failed(len(group.nodes), f"server {self.name} did not answer in time")
 
     def fit(self, node: str, value: float, low: float, high: float) -> float:
         """The nearest value in [low, high] that the node's type holds. Raises Unwritable."""

@@ -182,16 +182,18 @@ class Login:
     async def _activate(self, channel: Channel, user: Identity | None) -> None:
         settings, client = self._settings, channel.client
         if settings.username:
-            protection = self._choose_login(channel, ua.UserTokenType.UserName, "a user name")
+            protection = self._choose_login(
+                channel, ua.UserTokenType.UserName, "login by user name"
+            )
             if settings.security == "none":
                 self._guard_password(protection, client.security_policy.peer_certificate)
             await client.activate_session(settings.username, self._password())
         elif user is not None:
-            self._choose_login(channel, ua.UserTokenType.Certificate, "a user certificate")
+            self._choose_login(channel, ua.UserTokenType.Certificate, "login by certificate")
             client.user_private_key, client.user_certificate_chain = user.key, user.issuers
             await client.activate_session(certificate=user.certificate)
         else:
-            self._choose_login(channel, ua.UserTokenType.Anonymous, "no user")
+            self._choose_login(channel, ua.UserTokenType.Anonymous, "anonymous login")
             await client.activate_session()
 
     def _choose_login(self, channel: Channel, kind: Any, words: str) -> str:
@@ -210,8 +212,8 @@ class Login:
         if not offered:
             kinds = sorted({login.TokenType.name for login in channel.logins})
             raise Refused(
-                f"it takes no login with {words}, only {' or '.join(kinds) or 'Anonymous'}; "
-                "see `username` and `user_certificate`"
+                f"it takes no {words}, only {' or '.join(kinds) or 'Anonymous'}; "
+                "give a `username` or a `user_certificate` to suit"
             )
         channel.logins = [min(offered, key=rank)]
         return protection(channel.logins[0])

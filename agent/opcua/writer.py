@@ -11,7 +11,6 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.ua_binary import nodeid_to_binary
 
 from ..sdk.scan import Quality
-from ..sdk.settings import format_duration
 from .datatypes import NumberType
 from .describe import NodeInfo, describe_nodes
 from .errors import Lost, Unwritable
@@ -124,7 +123,7 @@ class Writer:
                         self._unread.add(node)
 
         for rows, sent in requests:
-            results.update(zip(rows, self._outcomes(sent, len(rows), timeout), strict=True))
+            results.update(zip(rows, self._outcomes(sent, len(rows)), strict=True))
             self._suspect.update(items[row][0] for row in rows if results[row].outcome == "failed")
         return [results[row] for row in range(len(items))]
 
@@ -136,16 +135,14 @@ class Writer:
             raise Unwritable("the server has not answered the previous write")
         if node in self._unread:
             raise Unwritable("it must be read again first")
-        if (silence := self._session.channel.silence) > max(timeout, 1.0):
-            raise Unwritable(f"the server has been silent for {format_duration(silence)}")
+        if self._session.channel.silence > max(timeout, 1.0):
+            raise Unwritable("the server has stopped answering")
         variant = struct.pack(f"<B{kind.letter}", kind.id, kind.native(value))
         return bytes(nodeid_to_binary(self._session.resolve(node))) + _VALUE_ALONE + variant
 
-    def _outcomes(
-        self, sent: "asyncio.Future[Any]", count: int, timeout: float
-    ) -> list[WriteResult]:
+    def _outcomes(self, sent: "asyncio.Future[Any]", count: int) -> list[WriteResult]:
         if not sent.done():
-            return [WriteResult("unknown", f"no answer in {format_duration(timeout)}")] * count
+            return [WriteResult("unknown", "no answer in time")] * count
         try:
             body = self._session.channel.answer(sent).body
         except Lost as error:

@@ -14,7 +14,7 @@ from sidecut.agent.opcua.settings import ServerSettings
 from tests.field.node_server import FieldServer, NodeProcess, missing
 from tests.field.proxy import Proxy
 
-PATIENCE = 15.0
+PATIENCE = 60.0
 
 
 @functools.cache

@@ -131,9 +131,11 @@ async def test_a_write_that_lands_late_is_unknown_and_control_goes_on_from_the_r
     assert (landed(dcs, "valve"), dcs.value("watchdog")) == ([51, 52], 2)
 
     dcs.faults(hold_writes=True)
-    while not dcs.seen("held"):  # On a busy machine the time can be up before the write is sent.
-        run.clock.allowance = 0.5
+    run.clock.allowance = 0.5
+    # On a busy machine the time can be up before the write is sent.
+    while (await run.audit("valve"))[-1][0] != "unknown":
         await run.scans()
+    await until(lambda: dcs.seen("held"))
     run.clock.allowance = PATIENCE
     await run.scans()
     *_, timed_out, held_back = await run.audit("valve")

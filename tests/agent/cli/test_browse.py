@@ -65,6 +65,14 @@ def test_search(plant, browse, search, shown):
     assert ("No tags found" in printed.err) == (not shown)
 
 
+def test_times_and_counters_are_shown_in_full(plant, browse):
+    plant.set("lab.time", 1_700_000_000, type="DateTime")
+    plant.set("lab.number", 123_456_789, type="UInt32")
+    printed = browse(plant.url, "--search", "lab.").out
+    assert "DateTime rw 2023-11-14T22:13:20Z" in printed
+    assert "UInt32 rw 123456789" in printed
+
+
 def test_pages_cover_a_server_that_gives_little_at_a_time(plant, browse):
     plant.faults(page=2, hidden_browses=20, continuation_points=2)
     tags = {f"t{n}": {"value": n, "path": ["Many", f"Unit{n % 8}"]} for n in range(25)}

@@ -99,7 +99,7 @@ async def test_a_stall_longer_than_a_quick_scan_keeps_the_session_for_a_slow_one
     proxy.stall("answers")
     patient = asyncio.create_task(link.read(slow, PATIENCE))
     for _ in range(5):
-        assert (await link.read(quick, 0.03)).reason(0) == "server dcs did not answer in 30ms"
+        assert (await link.read(quick, 0.03)).reason(0) == "server dcs did not answer in time"
     await until(lambda: 3 in dcs.seen("reads"))
     assert dcs.seen("reads").count(3) == 1
 

@@ -117,7 +117,9 @@ async def test_a_write_that_lands_late_holds_back_the_next_until_it_is_read(dcs,
     link = await connect()
     group = await ready(link, "setpoint")
     dcs.faults(hold_writes=True)
-    assert await write(link, 2, timeout=0.05) == ("unknown", "no answer in 50ms")
+    while (result := await write(link, 2, timeout=0.2)).outcome == "failed":
+        await link.read(group, PATIENCE)  # A busy machine took too long even to send it.
+    assert result == ("unknown", "no answer in time")
     await until(lambda: dcs.seen("held"))
     assert (await link.read(group, PATIENCE)).values[0] == 1
     assert "has not answered the previous write" in (await write(link, 0)).reason
@@ -175,7 +177,9 @@ async def test_nothing_is_sent_into_a_known_stall(dcs, proxy, connect):
     group = await ready(link, "setpoint")
     proxy.stall()
     await until(lambda: link.live_session().channel.silence > 1)
-    assert "not sent: the server has been silent" in (await write(link, 2, timeout=0.5)).reason
+    assert (
+        "not sent: the server has stopped answering" in (await write(link, 2, timeout=0.5)).reason
+    )
     proxy.resume()
     assert (await link.read(group, PATIENCE)).values[0] == 1
 
