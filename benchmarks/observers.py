@@ -31,7 +31,7 @@ REACTOR = {
     "measured": ["T"],
 }
 WRONG_START = {"cA": 3.0, "cB": 0.7, "T": 110.0, "TK": 108.0}
-ROUNDS = 25
+ROUNDS = 41
 SCANS, UNSCORED = 600, 60
 LAB_EVERY, LAB_DELAY, LAB_NOISE = 90, 45, 0.02  # scans, scans, mol/L
 

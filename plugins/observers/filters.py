@@ -17,15 +17,17 @@ from .system import Array, Observer, System, Vector
 
 
 @lru_cache(maxsize=64)
-def _upper(size: int) -> Array:
-    return np.asfortranarray(np.triu(np.ones((size, size))))
+def _upper(rows: int, columns: int) -> Array:
+    return np.asfortranarray(np.triu(np.ones((rows, columns))))
 
 
 def _triangle(rows: Array) -> Array:
     """The square, upper triangular T with TᵀT = rowsᵀ rows."""
     size = rows.shape[1]
-    triangle: Array = dgeqrf(rows)[0][:size] * _upper(size)
-    return triangle
+    triangle: Array = dgeqrf(rows)[0]
+    # LAPACK leaves its reflectors below the diagonal. Masking is quicker before slicing.
+    triangle *= _upper(*rows.shape)
+    return triangle[:size]
 
 
 class RootFilter(Observer):

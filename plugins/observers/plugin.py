@@ -88,7 +88,7 @@ class ObserverPlugin(Estimator[SettingsT]):
         stated = settings.measurement_noise if filtering else {}
         self.rules = Rules(
             [str(tag) for tag in self.inputs.values()],
-            list(self.sensors.values()),
+            [str(tag) for tag in self.sensors.values()],
             self.period,
             max_gap,
             settling if settings.settling is None else settings.settling,
@@ -100,6 +100,8 @@ class ObserverPlugin(Estimator[SettingsT]):
                 if isinstance(stated, list) or name in stated
             },
         )
+        # Plain text is looked up faster than a Tag.
+        self._sources = [str(tag) if isinstance(tag, str) else tag for tag in self.inputs.values()]
         self.tracker = Tracker(self.create_observer(system, self.noise), self.rules)
         self._journal = self._create_journal() if settings.labs else None
         self.standing_doubt = ""
@@ -142,13 +144,14 @@ class ObserverPlugin(Estimator[SettingsT]):
 
     def step(self, scan: Scan) -> Outputs:
         tracker, get = self.tracker, scan.get
-        u = [get(tag) if isinstance(tag, str) else tag for tag in self.inputs.values()]
+        u = [get(tag) if isinstance(tag, str) else tag for tag in self._sources]
         (self._journal or tracker).step(scan.time, u, list(map(get, self.rules.sensors)))
         if tracker.failure:
             raise NotReady(tracker.failure)
         values = zip(self._names, tracker.observer.x + tracker.deviations, strict=True)
         if doubt := tracker.doubt or self.standing_doubt:
-            return {name: Value(value, Quality.UNCERTAIN, doubt) for name, value in values}
+            quality = Quality.UNCERTAIN
+            return {name: Value(value, quality, doubt) for name, value in values}
         return dict(values)
 
     def channels_of(self, lab: str) -> list[int]:

@@ -53,6 +53,7 @@ class Tracker:
         # Time moves in whole ticks, so that a jittering scan repeats the same time step.
         self._tick = observer.system.sample_time or rules.period / 100
         self._noise = (observer.noise_sd**2).tolist()
+        self._spike_limit = rules.spike_limit**2
         self._inputs = [math.nan] * len(rules.inputs)
         self._input_times = [-math.inf] * len(rules.inputs)
         self._clock = self._measured_at = -math.inf
@@ -82,7 +83,7 @@ class Tracker:
             self._predict(time, before, samples)
             self._correct(time, y)
             self.deviations = self.observer.deviations()
-            if not sum(map(abs, self.observer.x)) + sum(self.deviations) < LARGEST * LARGEST:
+            if not math.hypot(*self.observer.x, *self.deviations) < LARGEST * LARGEST:
                 raise ModelFailure("the estimate ran away")
         except (ModelFailure, np.linalg.LinAlgError) as error:
             self.failure = f"{error}; starting again from the initial estimate"
@@ -93,7 +94,7 @@ class Tracker:
             self.doubt = f"the estimate is settling after {self._cause}"
 
     def _hold_inputs(self, time: float, u: Vector) -> str:
-        if sum(map(abs, u)) < LARGEST:
+        if math.hypot(*u) < LARGEST:
             self._inputs, self._input_times = u, [time] * len(u)
             return ""
         self._inputs, failure = list(self._inputs), ""
@@ -146,7 +147,6 @@ class Tracker:
     def _correct(self, time: float, y: Vector) -> None:
         observer, squares, spikes = self.observer, self._mean_squares, self._spikes
         expected, slopes = observer.system.observe(observer.x, self._inputs)
-        limit = self.rules.spike_limit**2
         errors, used = [], []
         for index, value in enumerate(y):
             if not abs(value) < LARGEST:
@@ -155,7 +155,10 @@ class Tracker:
             self._measured_at = time
             error = value - expected[index]
             square, usual = error * error, squares[index]
-            if square > limit * (usual + self._noise[index]) and time >= self._settled_at:
+            if (
+                square > self._spike_limit * (usual + self._noise[index])
+                and time >= self._settled_at
+            ):
                 name = self.rules.sensors[index]
                 if spikes[index] < LONGEST_SPIKE:
                     spikes[index] += 1
