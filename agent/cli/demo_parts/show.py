@@ -51,6 +51,7 @@ class _View:
         self._agent = agent
         self._events: deque[Event] = deque(maxlen=6)
         self._lab: LabEntry | None = None
+        self._printed: list[str] = []
         agent.on_event = self._note
 
     def _note(self, event: Event) -> None:
@@ -63,6 +64,9 @@ class _View:
         live = Live(console=console, auto_refresh=False) if console.is_terminal else None
         with live or nullcontext():
             while True:
+                if not live and self._addresses() != self._printed:
+                    self._printed = self._addresses()
+                    console.print("\n".join(self._printed))
                 await asyncio.sleep(0.5 if live else _LINE_EVERY)
                 try:
                     labs = await asyncio.to_thread(self._agent.historian.labs.list, limit=1)
@@ -75,6 +79,12 @@ class _View:
                     live.update(self._screen(), refresh=True)
                 else:
                     console.print("; ".join(f"{k} {v}" for k, v in self._headline().items()))
+
+    def _addresses(self) -> list[str]:
+        web = self._agent.console
+        if web is None or web.url is None:
+            return []
+        return [f"Console: {web.url}", f"Log in once: {web.login_link}"]
 
     def _headline(self) -> dict[str, str]:
         status, lab = self._agent.status(), self._lab
@@ -111,6 +121,8 @@ class _View:
             for e in list(self._events)
         ]
         return Group(
+            *(Text(line, "bold") for line in self._addresses()),
+            Text(),
             build_table(["Bitumen penetration", ""], list(self._headline().items())),
             Text(),
             build_table(["plugin", "type", "mode", "model", "outputs"], rows),

@@ -76,7 +76,7 @@ function base(height) {
   return {
     height,
     margin: { l: 60, r: 14, t: 6, b: 40 },
-    font: { family: "system-ui, 'Segoe UI', Arial, sans-serif", size: 12, color: "#454c54" },
+    font: { family: "'Segoe UI', Roboto, 'Liberation Sans', Arial, sans-serif", size: 12, color: "#454c54" },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "#fff",
     hoverlabel: { namelength: -1, bgcolor: "#fff" },
