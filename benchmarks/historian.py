@@ -136,7 +136,7 @@ def growth(
         print(f"{what}: {best(lambda text=text: query(large, text), 3, clock):.2f} ms")
     spent = best(lambda: roll_up(large.database, math.inf), 1, time.process_time)
     print(f"roll-ups: {spent * 1000 / readings:.2f} us a reading")
-    print(f"bytes a reading, with roll-ups: {size(large) / readings:.1f} (SQLite's target: 40)")
+    print(f"bytes a reading, with roll-ups: {size(large) / readings:.1f} (target on SQLite: 40)")
 
 
 def months(historian: Historian, clock: Callable[[], float]) -> None:

@@ -67,7 +67,7 @@ class Recorder:
         self._spool = Spool(
             data_dir / "spool",
             round(settings.spool_megabytes * 1e6),
-            on_damage=lambda message: self._tell("alarm", message),
+            on_damage=lambda message: self._tell("error", message),
         )
         self._database_fault = self._spool_fault = self._loss_fault = ""
         self._lost_told = self._lost_seen = 0
@@ -108,7 +108,7 @@ class Recorder:
             settle(future, error)
         if unsaved := sum(parcel.rows for parcel in self._intake.waiting()):
             self._intake.count_lost(unsaved)
-            self._tell("alarm", f"{unsaved:,} rows are lost at the stop: {self._spool_fault}")
+            self._tell("error", f"{unsaved:,} rows are lost at the stop: {self._spool_fault}")
         self._spool.close()
 
     def readings(
@@ -231,7 +231,7 @@ class Recorder:
         except Exception as error:
             if not self._spool_fault:
                 self._tell(
-                    "alarm",
+                    "error",
                     f"{error}. Meanwhile rows wait in memory, and a setpoint is written only if "
                     "its audit row reaches the database",
                 )
@@ -262,7 +262,7 @@ class Recorder:
                     cause = f"there is no room left for them to wait ({fault})"
                 elif self._spool.lost:
                     cause = "the database is too slow and the spool is full"
-                self._tell("alarm", f"rows are being lost: {cause}")
+                self._tell("error", f"rows are being lost: {cause}")
         quiet = monotonic() > self._lost_at + _QUIET and not self._database_fault
         if self._loss_fault and (final or quiet):
             self._tell("warning", f"{lost - self._lost_told:,} rows were lost")
@@ -280,7 +280,7 @@ class Recorder:
             except Exception as error:
                 failure = HistorianDown(str(error) or repr(error))
                 if not self._database_fault and not self._stopped:
-                    self._tell("alarm", f"{failure}. Scans go on, and rows wait in the spool")
+                    self._tell("error", f"{failure}. Scans go on, and rows wait in the spool")
                 self._database_fault = str(failure)
             for future in flushes:
                 settle(future, failure)
@@ -328,7 +328,7 @@ class Recorder:
         # Seldom, since the refused row may be this very event.
         if monotonic() > self._refused_at + 60:
             self._refused_at = monotonic()
-            self._tell("alarm", f"{reason}. It is left out; all but readings are kept in {file}")
+            self._tell("error", f"{reason}. It is left out; all but readings are kept in {file}")
 
     def _take_flushes(self) -> list[Future[None]]:
         taken = []

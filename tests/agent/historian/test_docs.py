@@ -20,7 +20,7 @@ def test_every_query_gives_its_answer(empty, tmp_path):
             for hour, quality, estimate in [(5, 0, 80), (6, 0, 90), (14, 2, 0), (15, 0, 100)]:
                 values = {"heater_outlet": 370 + hour, "pen.value": estimate}
                 record(recorder, START + hour * HOUR, quality, **values)
-            recorder.event(Event(START, "alarm", "link", "lost"))
+            recorder.event(Event(START, "error", "link", "lost"))
             recorder.writes([WriteAttempt(START, "heater_sp", "pi", 380, None, "blocked", "local")])
             recorder.lab(LabEntry("pen", 85, START, START, "tag", status="accepted", estimate=83))
         historian.models.add(ModelVersion("pen", "", START, "lab", "active"), b"")
@@ -34,6 +34,6 @@ def test_every_query_gives_its_answer(empty, tmp_path):
         assert errors == [("pen", 1, -2, 2)]
         assert blocked[0][:3] == ("blocked", "local", 1)
         assert models[0][2:4] == ("lab", "active")
-        assert events[0][1:] == ("alarm", "link", "lost")
+        assert events[0][1:] == ("error", "link", "lost")
         last_hour = re.findall(r"`(time > .*?)`", PAGE)[historian.database.file is None]
         assert sql(historian, f"SELECT * FROM readings WHERE {last_hour}") == []

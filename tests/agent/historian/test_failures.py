@@ -141,7 +141,7 @@ def test_a_stopped_postgres_gets_every_row_once(cluster, postgres_url, tmp_path)
             cluster.start()
             delivered(recorder)
         assert stored(historian) == [[0, 1, 2]] * 4
-        assert told(historian) == ["alarm", "alarm", "info", "alarm", "info"]
+        assert told(historian) == ["error", "error", "info", "error", "info"]
         assert PASSWORD not in str(historian.events.list())
 
 
@@ -175,7 +175,7 @@ def test_a_locked_database_is_told_once_and_so_is_its_return(local, tmp_path):
             assert not recorder.status().ok and recorder.status().spooled_bytes > 0
         delivered(recorder)
     assert stored(local) == [[0, 1, 2]] * 4
-    assert told(local) == [event.severity for event in shown] == ["alarm", "info"]
+    assert told(local) == [event.severity for event in shown] == ["error", "info"]
 
 
 def test_a_full_spool_drops_the_oldest_readings_and_counts_them(local, tmp_path):
@@ -190,7 +190,7 @@ def test_a_full_spool_drops_the_oldest_readings_and_counts_them(local, tmp_path)
     assert lost > 0 and sql(local, "SELECT count(*) FROM readings") == [(30 * 1001 - lost,)]
     readings, *others = stored(local)
     assert others == [list(range(30))] * 3 and readings[-3:] == [27, 28, 29]
-    assert local.events.list(severity="alarm", text="rows are being lost")
+    assert local.events.list(severity="error", text="rows are being lost")
     assert local.events.list(text=f"{lost:,} rows were lost")
 
 
@@ -231,7 +231,7 @@ def test_with_a_full_disk_rows_go_straight_to_the_database(local, tmp_path, disk
         disk_full.clear()
         wait_for(lambda: record(recorder, START, b=1) or recorder.status().ok)
     assert stored(local) == [[0, 1]] * 4
-    assert told(local) == ["alarm", "info"] and recorder.status().lost_rows == 0
+    assert told(local) == ["error", "info"] and recorder.status().lost_rows == 0
 
 
 def test_a_full_disk_and_no_database_is_an_alarm_and_counted(
@@ -250,7 +250,7 @@ def test_a_full_disk_and_no_database_is_an_alarm_and_counted(
         wait_for(lambda: recorder.event(Event(START, "info", "", "")) or recorder.status().ok)
     lost = recorder.status().lost_rows
     assert lost > 0 and sql(local, "SELECT count(*) FROM readings") == [(30_000 - lost,)]
-    assert local.events.list(severity="alarm", text="disk is full")
+    assert local.events.list(severity="error", text="disk is full")
 
 
 def test_a_spool_too_full_to_trim_is_removed_once_it_is_delivered(local, tmp_path, monkeypatch):
@@ -293,7 +293,7 @@ def test_a_damaged_spool_is_set_aside_with_an_alarm(local, tmp_path):
     with recording(local, tmp_path) as recorder:
         one_of_each(recorder, 0)
     assert stored(local) == [[0]] * 4
-    assert local.events.list(severity="alarm", text="spool is damaged")
+    assert local.events.list(severity="error", text="spool is damaged")
     assert next(tmp_path.glob("spool/damaged-*.db")).read_bytes() == b"not a spool" * 1000
 
 

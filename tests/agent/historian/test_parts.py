@@ -160,13 +160,13 @@ def test_removing_a_user_removes_their_tokens(historian):
 def test_events_are_filtered_and_text_stays_text(historian):
     events = [
         Event(START, "info", "scan", "100% DONE"),
-        Event(START + 1, "alarm", "link", "1000 done'); DROP TABLE x", "ana"),
+        Event(START + 1, "error", "link", "1000 done'); DROP TABLE x", "ana"),
     ]
     for event in events:
         historian.events.add(event)
     assert historian.events.list() == events[::-1]
     assert historian.events.list(text="0% done") == historian.events.list(end=START + 1)
-    assert historian.events.list(severity="alarm", start=START + 1) == [events[1]]
+    assert historian.events.list(severity="error", start=START + 1) == [events[1]]
     assert historian.events.list(limit=1) == [events[1]]
 
 

@@ -103,7 +103,7 @@ def test_a_refused_row_does_not_block_those_around_it(historian, tmp_path):
     assert [event.message for event in historian.events.list(source="test")] == ["after", "before"]
     assert historian.readings.newest_time() == START
     assert "poison" in (tmp_path / "spool/refused.jsonl").read_text()
-    assert historian.events.list(severity="alarm", text="refuses a row")
+    assert historian.events.list(severity="error", text="refuses a row")
 
 
 def test_closing_delivers_and_later_calls_fail_quietly(historian, tmp_path):

@@ -92,5 +92,5 @@ async def test_every_write_that_the_dcs_saw_has_one_audit_row(cluster, postgres_
         times = historian.readings.history(["temperature"], Window(rows=9999), time.time()).times
         cutoff = sent[killed_with - 2].time - 2
         assert {row.time for row in sent if row.time < cutoff} <= set(times.tolist())
-        assert historian.events.list(severity="alarm", source="historian")
+        assert historian.events.list(severity="error", source="historian")
     assert PASSWORD not in (tmp_path / "log").read_text()
