@@ -6,7 +6,9 @@ from .arrays import Array
 from .model import Record
 
 COVERAGE = 0.9
-B = {"half": 80.0, "power": 2.0, "pull": 0.15, "cap": 4.0, "whalf": 40.0}
+# In results: how soon past errors count half, for the weights and for the interval.
+_SHARE_HALF_LIFE, _WIDTH_HALF_LIFE = 80.0, 25.0
+_RESAMPLINGS, _RUN = 100, 5
 
 
 def _recency(count: int, half_life: float) -> Array:
@@ -18,32 +20,28 @@ def capped_errors(values: Array, estimates: Array) -> Array:
     """Errors (results, models), scaled down where even the best model is far off: a blunder."""
     errors = estimates - values[:, None]
     least = np.abs(errors).min(axis=1)
-    cap = B["cap"] * np.quantile(np.abs(errors), 0.8, axis=0).min()
+    cap = 4 * np.quantile(np.abs(errors), 0.8, axis=0).min()
     scaled: Array = errors * np.minimum((cap + 1e-30) / (least + 1e-30), 1.0)[:, None] ** 2
     return scaled
 
 
 def blend_shares(record: Record) -> Array:
-    """Weights of at least 0 that sum to 1 and give the least recent squared error.
+    """Weights that sum to 1 and fall steeply with each member's recent error.
 
-    They are pulled towards weights by each member's own error, the more so the shorter the record.
+    They are averaged over resamplings of the record, so that one upset does not decide it all.
+    Least-squares weights would follow noise, as the members' errors are much alike.
     """
-    from scipy.optimize import nnls
-
     count, members = record.estimates.shape
     if members == 1 or count == 0:
         return np.full(members, 1 / members)
-    errors = capped_errors(record.values, record.estimates)
-    errors = errors * np.sqrt(_recency(count, B["half"]))[:, None]
-    squares = (errors**2).sum(axis=0) + 1e-60
-    errors /= np.sqrt(squares.min())
-    prior = (squares.min() / squares) ** B["power"]
-    prior /= prior.sum()
-    pull = np.sqrt(B["pull"] * 30 / min(count, 100) * squares / squares.min())
-    # The heavy last row makes the sum 1.
-    rows = np.vstack([errors, np.diag(pull), np.full(members, 100.0)])
-    shares: Array = nnls(rows, np.concatenate([np.zeros(count), pull * prior, [100.0]]))[0]
-    shares[shares < 0.01] = 0.0
+    errors = np.abs(capped_errors(record.values, record.estimates))
+    runs = np.arange(count)[::-1] // _RUN
+    draws = np.random.default_rng(0).exponential(size=(runs[0] + 1, _RESAMPLINGS))[runs].T
+    losses = (draws * _recency(count, _SHARE_HALF_LIFE)) @ errors**1.5 + 1e-60
+    # A longer record is better evidence.
+    each = (losses.min(axis=1, keepdims=True) / losses) ** np.sqrt(min(count, 150))
+    shares: Array = (each / each.sum(axis=1, keepdims=True)).mean(axis=0)
+    shares[shares < 0.02] = 0.0
     return shares / float(shares.sum())
 
 
@@ -62,7 +60,7 @@ def interval_width(record: Record, shares: Array) -> float:
     value, spread = blend(record.estimates, record.spreads, shares)
     scores = np.abs(value - record.values) / np.maximum(spread, 1e-300)
     order = np.argsort(scores)
-    weights = _recency(count, B["whalf"])[order]
+    weights = _recency(count, _WIDTH_HALF_LIFE)[order]
     # A next error is as likely to fall in any gap between the past ones, or beyond them all.
     levels = weights.cumsum() / (1 + weights @ weights)
     if levels[-1] < COVERAGE:

@@ -6,7 +6,7 @@ its logarithm is a term for the input plus one for the block of lags plus one of
 set to their most probable values (Rasmussen and Williams, chapter 5).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .drift import Drift
 from .member import Member, Target, similarity
 from .samples import Samples
 
-OUTLIER = 3.5
+OUTLIER = 4.5
 """Standard deviations from what all other results predict, beyond which one counts for less."""
 _CONSTANT = 4.0
 _LEAST_NOISE = 1e-4
@@ -33,7 +33,11 @@ _SCALARS = np.array(
         (-2.0, 1.5),  # total relevance in the curved kernel
     ]
 )
-P = {"input": 1.5, "step": 1.2, "own": 1.0, "slope": 0.3, "shared": 1.0, "sstep": 0.7}
+# Standard deviations of the terms of a log relevance: shared by both kernels, and in each alone.
+_INPUT_SHARED, _INPUT_ALONE = 1.5, 1.0
+# The term for the block is a random walk that tends to fall with age.
+_STEP_SHARED, _STEP_ALONE, _FALL = 0.6, 0.4, 0.2
+_OWN = 0.8
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Tuning:
     gap: float
     """The usual time between results."""
     parameters: Array
+    projection: Array | None = None
+    """From features to the few directions that the curved kernel responds to, once tuned."""
 
     @classmethod
     def prior(cls, samples: Samples, target: Target, curved: bool) -> "Tuning":
@@ -62,8 +68,8 @@ class Fit:
     """The results in standard units, with outliers and censored ones at their likely values."""
     drift: Array
     """The drift at each result, judged with hindsight."""
-    excess: Array
-    """The variance added to each result: above 0 for outliers and censored ones."""
+    left_out: Array
+    """Each result as the others predict it."""
 
 
 class _Problem:
@@ -85,10 +91,12 @@ class _Problem:
         fast, fast_time, slow, slow_time, noise, size = self.scalars[:6].tolist()
         by_input, by_block, own = np.split(parameters[count:], [3 * inputs, 3 * (inputs + blocks)])
         by_input, by_block = by_input.reshape(3, 1, inputs), by_block.reshape(3, blocks, 1)
-        steps = P["step"] * by_block[2] + P["sstep"] * by_block[:2] - P["slope"]
+        steps = _STEP_SHARED * by_block[2] + _STEP_ALONE * by_block[:2] - _FALL
         steps[:, 0] = 0
-        logarithms = P["input"] * by_input[2] + P["shared"] * by_input[:2] + steps.cumsum(axis=1)
-        logarithms = logarithms + P["own"] * own.reshape(2, blocks, inputs)
+        logarithms = (
+            _INPUT_SHARED * by_input[2] + _INPUT_ALONE * by_input[:2] + steps.cumsum(axis=1)
+        )
+        logarithms = logarithms + _OWN * own.reshape(2, blocks, inputs)
         relevance = np.exp(np.minimum(logarithms, 15.0)).reshape(2, -1) / (3 * max(inputs, 1))
         self.linear, self.bent = relevance * self.scalars[6:, None]
 
@@ -101,7 +109,12 @@ class _Problem:
         covariance += self.fast
         covariance += self.slow
         if self.tuning.curved:
-            self.place = self.features * np.sqrt(self.bent)
+            projection = self.tuning.projection
+            self.place = (
+                self.features * np.sqrt(self.bent)
+                if projection is None
+                else self.features @ projection
+            )
             norms = (self.place * self.place).sum(axis=1)
             distances = self.place @ (-2 * self.place.T)
             distances += norms
@@ -148,11 +161,11 @@ class _Problem:
         gradient = np.concatenate(
             [
                 by_scalar * _SCALARS[:, 1],
-                P["shared"] * by_input.ravel(),
-                P["input"] * by_input.sum(axis=0),
-                P["sstep"] * by_step.ravel(),
-                P["step"] * by_step.sum(axis=0),
-                P["own"] * own.ravel(),
+                _INPUT_ALONE * by_input.ravel(),
+                _INPUT_SHARED * by_input.sum(axis=0),
+                _STEP_ALONE * by_step.ravel(),
+                _STEP_SHARED * by_step.sum(axis=0),
+                _OWN * own.ravel(),
             ]
         )
         return float(cost), gradient / 2 + parameters
@@ -194,6 +207,7 @@ class _Problem:
             dual = dual - column * (gain * dual[worst])
             precision = np.maximum(precision - gain * column * column, 1e-30)
             updates[done] = column * np.sqrt(gain)
+        self.left_out = self.values - dual / precision
         return dual
 
 
@@ -211,15 +225,15 @@ def _invert(covariance: Array) -> tuple[Array, float]:
     return np.ascontiguousarray(inverse), half_log_determinant
 
 
-def tune(samples: Samples, start: Tuning, rounds: tuple[int, ...]) -> tuple[Tuning, float]:
-    """Better hyperparameters, and their cost in a form that can be compared between targets.
+def tune(samples: Samples, start: Tuning, rounds: tuple[int, ...]) -> Tuning:
+    """Better hyperparameters.
 
     Each round judges the outliers afresh and then takes the given number of steps.
     """
     from scipy.optimize import minimize
 
-    problem = _Problem(samples, start)
-    parameters, cost = start.parameters, np.inf
+    problem = _Problem(samples, replace(start, projection=None))
+    parameters = start.parameters
 
     def guarded(trial: Array) -> tuple[float, Array]:
         try:
@@ -234,12 +248,15 @@ def tune(samples: Samples, start: Tuning, rounds: tuple[int, ...]) -> tuple[Tuni
         found = minimize(
             guarded, parameters, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        parameters, cost = found.x, found.fun
-    target = start.target
-    cost += len(samples) * np.log(target.scale)
-    if target.logarithmic:
-        cost += (problem.values * target.scale + target.center).sum()
-    return Tuning(target, start.curved, start.gap, parameters), float(cost)
+        parameters = found.x
+    if not start.curved:
+        return replace(start, parameters=parameters)
+    problem.build(parameters)
+    centered = problem.place - problem.place.mean(axis=0)
+    _, sizes, directions = np.linalg.svd(centered, full_matrices=False)
+    needed = 1 + int(np.searchsorted(np.cumsum(sizes**2), 0.999 * (sizes**2).sum()))
+    projection = np.sqrt(problem.bent)[:, None] * directions[: min(needed, _MOST_DIMENSIONS)].T
+    return replace(start, parameters=parameters, projection=projection)
 
 
 def fit(samples: Samples, tuning: Tuning) -> Fit:
@@ -249,13 +266,10 @@ def fit(samples: Samples, tuning: Tuning) -> Fit:
     fast, fast_time, slow, slow_time, noise, size = problem.scalars[:6].tolist()
     drift = Drift(fast, fast_time * tuning.gap, slow, slow_time * tuning.gap, noise + problem.floor)
     weights = problem.linear * (dual @ problem.features)
-    curve = {}
-    if tuning.curved:
-        curve = {
-            "projection": np.diag(np.sqrt(problem.bent)),
-            "points": problem.place,
-            "coefficients": size * dual,
-        }
-    member = Member(tuning.target, drift, _CONSTANT * float(dual.sum()), weights, **curve)
+    member = Member(tuning.target, drift, _CONSTANT * float(dual.sum()), weights)
+    if tuning.projection is not None:
+        member = replace(
+            member, projection=tuning.projection, points=problem.place, coefficients=size * dual
+        )
     wander = (problem.fast + problem.slow) @ dual
-    return Fit(member, problem.values - problem.excess * dual, wander, problem.excess)
+    return Fit(member, problem.values - problem.excess * dual, wander, problem.left_out)

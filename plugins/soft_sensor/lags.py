@@ -4,14 +4,14 @@ import numpy as np
 
 from .arrays import Array
 
-_FIRST_EDGES = (3, 6, 10, 15, 21, 31)
+_FIRST_EDGES = (2, 3, 5, 7, 10, 13, 17, 22, 30)
 _WIDENING = 1.5
 
 
 def block_edges(spacing: float, horizon: float) -> Array:
     """The age in seconds at which each block after the first ends; the first is the newest row.
 
-    With rows `spacing` apart the blocks hold the lags 0, 1-2, 3-5, 6-9, 10-14, 15-20, 21-30, ...
+    With rows `spacing` apart the blocks hold the lags 0, 1, 2, 3-4, 5-6, 7-9, 10-12, 13-16, ...
     """
     edges = [float(edge) for edge in _FIRST_EDGES]
     while edges[-1] * spacing < horizon:

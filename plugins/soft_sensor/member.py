@@ -19,27 +19,44 @@ class Target(NamedTuple):
     logarithmic: bool
     center: float
     scale: float
+    origin: float
+    """The logarithm is that of the distance from here: 0, unless results come close to 0."""
     least: float
-    """On a logarithmic scale, values below this count as this."""
+    most: float
+    """Beyond these distances the scale goes on as a straight line, which extrapolates safely."""
 
     @classmethod
     def learn(cls, values: Array, logarithmic: bool) -> "Target":
-        least = 0.1 * float(values.min()) if logarithmic else 0.0
-        shaped = np.log(values) if logarithmic else values
-        low, high = usual_range(shaped)
-        usual = shaped[(shaped >= low) & (shaped <= high)]
-        scale = max(float(usual.std()), 1e-6 * abs(high), 1e-30)
-        return cls(logarithmic, float(usual.mean()), scale, least)
+        low, high = usual_range(values)
+        origin = min(low - 0.7 * (float(np.median(values)) - low), 0.0)
+        least = max(0.5 * (low - origin), 1e-30)
+        usual = values[(values >= low) & (values <= high)]
+        most = max(float(np.quantile(usual, 0.98)) - origin, least)
+        shaped = cls(logarithmic, 0.0, 1.0, origin, least, most).forward(usual)
+        center = float(shaped.mean())
+        scale = max(float(shaped.std()), 1e-6 * abs(center), 1e-30)
+        return cls(logarithmic, center, scale, origin, least, most)
 
     def forward(self, values: Array) -> Array:
         """From the lab's unit to standard units."""
-        shaped = np.log(np.maximum(values, self.least)) if self.logarithmic else values
-        return (shaped - self.center) / self.scale
+        if self.logarithmic:
+            inside = np.minimum(np.maximum(values - self.origin, self.least), self.most)
+            values = np.log(inside) + (values - self.origin) / inside - 1
+        return (values - self.center) / self.scale
 
     def back(self, standard: float) -> float:
         """From standard units to the lab's unit."""
         shaped = standard * self.scale + self.center
-        return math.exp(min(shaped, 300.0)) if self.logarithmic else shaped
+        if not self.logarithmic:
+            return shaped
+        inside = min(max(shaped, math.log(self.least)), math.log(self.most))
+        return self.origin + math.exp(inside) * (1 + shaped - inside)
+
+    def unit_at(self, value: float) -> float:
+        """The size of one standard unit near this value, in the lab's unit."""
+        if not self.logarithmic:
+            return self.scale
+        return self.scale * min(max(value - self.origin, self.least), self.most)
 
 
 def _nothing() -> Array:

@@ -1,11 +1,13 @@
 """Tuning and fitting the members that each value of `model` stands for."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from . import gaussian
 from .arrays import Array
+from .blending import capped_errors
 from .drift import fit_drift
 from .explaining import influence_of
 from .features import Layout, usual_range
@@ -20,13 +22,13 @@ MEMBERS = {
     "neural": ("neural",),
     "gp": ("gp",),
     "pls": ("pls", "static pls", "recent pls"),
-    "auto": ("neural", "gp", "linear", "pls", "static pls", "recent pls", "last lab"),
+    "auto": ("neural", "gp", "linear", "log-linear", "pls", "static pls", "recent pls", "last lab"),
 }
-_FITTED, _TUNED = 600, 400
-"""The most results that a Gaussian process is fitted and tuned on: its cost is cubic."""
+_TUNED = 400
+"""The most results that a Gaussian process is tuned on: its cost is cubic."""
+_MANY = 250
 _RECENT_WINDOW = 50
 _COLD, _WARM = (12, 25), (10,)
-M = {"log": 3.0}
 
 
 def tune(
@@ -41,70 +43,93 @@ def tune(
     if start is not None:
         speed = unsteadiness(samples.features, start.influence)
         samples = replace(samples, noise=noise_factor(speed, start.usual_speed))
-    samples = samples[-_FITTED:]
     names = MEMBERS[kind]
-    linear = _tune_linear(samples[-_TUNED:], start.processes["linear"] if start else None)
-    processes = {"linear": linear}
+    processes = {
+        name: _tune_process(
+            samples,
+            Tuning.prior(samples, Target.learn(samples.values, name == "log-linear"), curved=False),
+            start.processes[name] if start else None,
+        )
+        for name in ("linear", "log-linear")
+    }
+    fits = {name: gaussian.fit(samples, tuning) for name, tuning in processes.items()}
+    better = _better_scale(samples, fits)
     if "gp" in names:
-        before = start.processes["gp"] if start else linear
-        curved = replace(linear, curved=True, parameters=before.parameters)
-        processes["gp"], _ = gaussian.tune(samples[-_TUNED:], curved, _WARM if start else _COLD)
-    fit = gaussian.fit(samples, linear)
-    influence = influence_of(samples.features, fit.member.weights)
+        curved = replace(processes[better], curved=True)
+        processes["gp"] = _tune_process(samples, curved, start.processes["gp"] if start else None)
+    influence = influence_of(samples.features, fits[better].member.weights)
     usual_speed = float(np.quantile(unsteadiness(samples.features, influence), 0.75))
+    # In `auto` the simple members stay on the plain scale, as a hedge against the logarithm.
+    base = "linear" if kind == "auto" else better
     components, drifts = {}, {}
     for name in names:
         if name.endswith("pls"):
-            features, values, _ = _pls_problem(name, samples, fit, linear)
-            components[name] = choose_components(features, values)
+            components[name] = choose_components(*_pls_problem(name, samples, fits[base])[:2])
         if name.endswith("pls") or name == "last lab":
-            member = _fit_simple(name, samples, fit, linear, components.get(name, 0))
-            residuals = fit.cleaned - member.predict(samples.flat, samples.last_lab)
+            member = _fit_simple(name, samples, fits[base], components.get(name, 0))
+            residuals = fits[base].cleaned - member.predict(samples.flat, samples.last_lab)
             drifts[name] = fit_drift(samples.sampled_at, residuals)
-    network = fit_network(samples, fit, 0) if "neural" in names else None
+    network = fit_network(samples, fits[better]) if "neural" in names else None
     until = float(samples.sampled_at[-1])
     return Recipe(
-        layout, tolerance, processes, components, drifts, network, influence, usual_speed, until
+        layout,
+        tolerance,
+        processes,
+        base,
+        components,
+        drifts,
+        network,
+        influence,
+        usual_speed,
+        until,
     )
 
 
-def fit(kind: str, samples: Samples, recipe: Recipe) -> Ensemble:
-    """The members, fitted to these samples."""
-    samples = samples[-_FITTED:]
-    tuning = recipe.processes["linear"]
-    linear = gaussian.fit(samples, tuning)
+def retrain_network(samples: Samples, recipe: Recipe) -> Recipe:
+    """The recipe with a new network, on the lags and the scale that it has."""
+    network = fit_network(samples, gaussian.fit(samples, recipe.processes[recipe.base]))
+    return replace(recipe, network=network, tuned_until=float(samples.sampled_at[-1]))
+
+
+def fit(kind: str, samples: Samples, recipe: Recipe, before: Ensemble | None = None) -> Ensemble:
+    """The members, fitted to these samples.
+
+    `before` is a fit of this recipe that lacks only a result or two. Among many results these
+    change little, so the processes then take turns to be refitted, and the cost stays low.
+    """
+    fitted = cache(lambda name: gaussian.fit(samples, recipe.processes[name]))
+    sources = {name: name if name in recipe.processes else recipe.base for name in MEMBERS[kind]}
+    turns = list(dict.fromkeys(sources.values()))
+    turn = (before.turn + 1) % len(turns) if before else 0
     members = {}
-    for name in MEMBERS[kind]:
-        if name == "linear":
-            members[name] = linear.member
-        elif name in recipe.processes:
-            members[name] = gaussian.fit(samples, recipe.processes[name]).member
-        elif name == "neural" and recipe.network is not None:
+    for name, source in sources.items():
+        if name == "neural" and recipe.network is not None:
             members[name] = recipe.network
+        elif before and len(samples) > _MANY and source != turns[turn]:
+            members[name] = before.members[name]
+        elif name in recipe.processes:
+            members[name] = fitted(name).member
         else:
-            member = _fit_simple(name, samples, linear, tuning, recipe.components.get(name, 0))
+            member = _fit_simple(name, samples, fitted(source), recipe.components.get(name, 0))
             members[name] = replace(member, drift=recipe.drifts[name])
-    features = samples.features
-    low, high = usual_range(samples.values)
-    return Ensemble(members, features.min(axis=(0, 1)), features.max(axis=(0, 1)), low, high)
+    low, high = samples.features.min(axis=(0, 1)), samples.features.max(axis=(0, 1))
+    return Ensemble(members, low, high, *usual_range(samples.values), turn)
 
 
-def _tune_linear(samples: Samples, start: Tuning | None) -> Tuning:
-    """The linear model, on a logarithmic scale if the results are clearly more probable there."""
-    positive = samples.values.min() > 0 and M["log"] < 1e5
-    found = []
-    for logarithmic in (False, True) if positive else (False,):
-        tuning = Tuning.prior(samples, Target.learn(samples.values, logarithmic), curved=False)
-        if start is not None:
-            tuning = replace(tuning, parameters=start.parameters)
-        tuning, cost = gaussian.tune(samples, tuning, _COLD if start is None else _WARM)
-        found.append((cost + M["log"] * logarithmic, logarithmic, tuning))
-    return min(found)[2]
+def _tune_process(samples: Samples, tuning: Tuning, start: Tuning | None) -> Tuning:
+    if start is not None:
+        tuning = replace(tuning, parameters=start.parameters)
+    return gaussian.tune(samples[-_TUNED:], tuning, _WARM if start else _COLD)
 
 
-def _pls_problem(
-    name: str, samples: Samples, linear: Fit, tuning: Tuning
-) -> tuple[Array, Array, Array]:
+def _better_scale(samples: Samples, fits: dict[str, Fit]) -> str:
+    """Judged in the lab's unit: the logarithm is often more probable and yet worse at peaks."""
+    estimates = [list(map(fit.member.target.back, fit.left_out.tolist())) for fit in fits.values()]
+    errors = capped_errors(samples.values, np.array(estimates).T)
+    return list(fits)[int((errors**2).sum(axis=0).argmin())]
+
+
+def _pls_problem(name: str, samples: Samples, linear: Fit) -> tuple[Array, Array, Array]:
     """Scaled features, values, and the scale of each feature."""
     _, blocks, inputs = samples.features.shape
     if name == "static pls":
@@ -117,12 +142,10 @@ def _pls_problem(
     return samples.flat[rows] * scales, values[rows], scales
 
 
-def _fit_simple(
-    name: str, samples: Samples, linear: Fit, tuning: Tuning, components: int
-) -> Member:
+def _fit_simple(name: str, samples: Samples, linear: Fit, components: int) -> Member:
     if name == "last lab":
         nothing = np.zeros_like(linear.member.weights)
         return replace(linear.member, intercept=float(linear.cleaned.mean()), weights=nothing)
-    features, values, scales = _pls_problem(name, samples, linear, tuning)
+    features, values, scales = _pls_problem(name, samples, linear)
     weights, intercepts = pls_path(features, values, components)
     return replace(linear.member, intercept=float(intercepts[-1]), weights=weights[-1] * scales)

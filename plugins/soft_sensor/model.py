@@ -1,5 +1,6 @@
 """A trained soft sensor: its members, how they are blended, and its record of past errors."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -13,10 +14,11 @@ from .member import Member, Target
 from .samples import Past, Samples, newest_reported, noise_factor, unsteadiness
 
 VERSION = 1
-RECENT = 60
+RECENT = 40
 """How many of the newest results the correction uses."""
 # How far inputs and estimates may go beyond their training range, in widths of that range.
 _INPUT_REACH, _ESTIMATE_REACH = 0.5, 0.5
+_CURVE_TRUST = 0.25
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Recipe:
     tolerance: float
     """How old the newest row may be at a sampling time, in seconds."""
     processes: dict[str, Tuning]
+    base: str
+    """The process whose scale and view of the results the simple members take."""
     components: dict[str, int]
     drifts: dict[str, Drift]
     network: Member | None
@@ -73,6 +77,8 @@ class Ensemble:
     input_high: Array
     lowest: float
     highest: float
+    turn: int
+    """Which process was refitted last."""
 
     def limited(self, features: Array) -> Array:
         """The features, kept near the training range."""
@@ -85,23 +91,21 @@ class Ensemble:
         """One member's estimate in the lab's unit, and the standard deviation it expects."""
         belief = advance(member.drift, belief, time)
         target = member.target
-        reach = _ESTIMATE_REACH * (self.highest - self.lowest)
-        # A lab result beyond the training range must still correct the estimate in full.
-        low, high = self.lowest - reach, self.highest + reach
-        level = target.back(belief.mean)
-        shift = level - target.back(0.0)
         value = target.back(explained + belief.mean)
-        value = min(max(value, low + min(shift, 0.0)), high + max(shift, 0.0))
-        spread = (belief.variance + member.drift.noise) ** 0.5 * target.scale
-        return value, spread * abs(value) if target.logarithmic else spread
+        # A lab result beyond the training range must still correct the estimate in full.
+        shift = target.back(belief.mean) - target.back(0.0)
+        low, high = self.lowest + min(shift, 0.0), self.highest + max(shift, 0.0)
+        inside = min(max(value, low), high)
+        # Only a straight line can be trusted beyond the results that it has seen.
+        trust = _CURVE_TRUST if target.logarithmic or member.coefficients.size else 1.0
+        reach = _ESTIMATE_REACH * (self.highest - self.lowest)
+        value = inside + min(max(trust * (value - inside), -reach), reach)
+        return value, math.sqrt(belief.variance + member.drift.noise) * target.unit_at(value)
 
-    def beliefs(self, samples: Samples) -> dict[str, Belief]:
-        """Each member's belief about its drift after these results."""
+    def belief(self, member: Member, samples: Samples) -> Belief:
+        """A member's belief about its drift after these results."""
         samples = replace(samples, features=self.limited(samples.features))
-        return {
-            name: (member.follow(samples)[1] or [ignorance(member.drift)])[-1]
-            for name, member in self.members.items()
-        }
+        return (member.follow(samples)[1] or [ignorance(member.drift)])[-1]
 
     def test(self, samples: Samples, tested: Mask) -> Record:
         """Estimate the `tested` results, each corrected by those reported before its sampling."""

@@ -12,7 +12,7 @@ from .samples import Samples
 HIDDEN = 3
 
 
-def fit_network(samples: Samples, linear: Fit, seed: int) -> Member:
+def fit_network(samples: Samples, linear: Fit) -> Member:
     """Train a network on what is left of the results once the drift is taken out.
 
     Each input enters through the lags that the linear model found for it. With the drift left in,
@@ -40,7 +40,7 @@ def fit_network(samples: Samples, linear: Fit, seed: int) -> Member:
         alpha=float(np.clip(member.drift.noise / spread**2, 1e-4, 1.0)),
         max_iter=100,
         tol=1e-6,
-        random_state=seed,
+        random_state=0,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

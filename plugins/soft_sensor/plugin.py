@@ -33,6 +33,8 @@ from .tracking import Rows, Tracker
 from .training import LEAST_RESULTS, MOST_RESULTS, TooLittleData, Trainer
 
 MOST_INPUTS = 100
+# Seconds. With scans further apart, waiting for the next one costs more than it gains.
+_SLOW_SCAN = 600.0
 _FormulaText = Annotated[
     Formula,
     PlainValidator(parse_formula, json_schema_input_type=str),
@@ -77,8 +79,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
     def setup(self) -> None:
         settings = self.settings
         self._names = [*map(str, settings.inputs), *settings.derived]
-        self._sources = [(tag,) for tag in settings.inputs]
-        self._tags_of = [*self._sources, *(formula.tags for formula in settings.derived.values())]
+        self._tags_of: list[tuple[Tag, ...]] = [(tag,) for tag in settings.inputs]
+        self._tags_of += [formula.tags for formula in settings.derived.values()]
         self._tags = list(dict.fromkeys(tag for tags in self._tags_of for tag in tags))
         self._horizon = settings.max_delay or max(4 * 3600.0, 48 * self.period)
         if self._horizon < self.period:
@@ -93,7 +95,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._tracker: Tracker | None = None
         self._transfer = 0.0
         """What is left of the difference between the models before and after a change."""
-        self._transfer_time = min(300.0, 30 * self.period)
+        self._transfer_time = min(120.0, 30 * self.period)
 
     def outputs(self) -> dict[str, str]:
         return dict.fromkeys(("value", "low", "high"), self.units.get(self.settings.lab, ""))
@@ -145,8 +147,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._rows.add(scan.time, self._inputs(np.array(row))[0])
         if self._model is None:
             raise NotReady(self._waiting())
-        tracker = self._track(self._model)
         self._transfer *= math.exp(-scan.dt / self._transfer_time)
+        tracker = self._track(self._model, smoothly=scan.dt <= _SLOW_SCAN)
         quality, reason = self._judge(tracker, readings)
         value, below, above = tracker.estimate(self._rows)
         value += self._transfer
@@ -156,7 +158,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
             "high": Value(value + above, quality, reason),
         }
 
-    def _track(self, model: Model) -> Tracker:
+    def _track(self, model: Model, *, smoothly: bool) -> Tracker:
         """Take in new results at once, and a new model without a bump."""
         tracker = self._tracker
         if self._past is None:
@@ -164,7 +166,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
             tracker = Tracker(tracker.model, self._past) if tracker else None
         if tracker is None or tracker.model is not model:
             before, tracker = tracker, Tracker(model, self._past)
-            if before is not None:
+            if before is not None and smoothly:
                 self._transfer += before.estimate(self._rows)[0] - tracker.estimate(self._rows)[0]
         self._tracker = tracker
         return tracker
@@ -184,7 +186,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         if doubts and dead.any() and (dead.all() or tracker.lost(dead) > 0.5):
             raise NotReady(f"the inputs that matter most are missing: {_listed(doubts)}")
         # One noisy sample must not stop a controller, but slow scans cannot wait for three.
-        outside = tracker.outside(rows.table[-3 if self.period < 900 else -1 :])
+        outside = tracker.outside(rows.table[-3 if self.period <= _SLOW_SCAN else -1 :])
         for position in np.flatnonzero(outside & (tracker.model.influence > 0.1 / len(used))):
             doubts.append(
                 f"{self._names[used[position]]} is outside its training range, "

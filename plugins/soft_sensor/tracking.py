@@ -35,13 +35,15 @@ class Tracker:
     def __init__(self, model: Model, past: Past) -> None:
         self.model = model
         ensemble, layout = model.ensemble, model.recipe.layout
-        beliefs = ensemble.beliefs(model.recipe.samples(past))
+        samples = model.recipe.samples(past)
         self._members = [
-            (member, beliefs[name])
-            for share, (name, member) in zip(model.shares, ensemble.members.items(), strict=True)
+            (member, ensemble.belief(member, samples))
+            for share, member in zip(model.shares, ensemble.members.values(), strict=True)
             if share
         ]
         self._shares = model.shares[model.shares > 0]
+        logarithmic = np.array([member.target.logarithmic for member, _ in self._members])
+        self._skewed = self._shares @ logarithmic > 0.5
         self._last_lab = past.values[-1:] if len(past.values) else np.array([np.nan])
         self.trained_low = ensemble.input_low * layout.scale + layout.center
         self.trained_high = ensemble.input_high * layout.scale + layout.center
@@ -62,7 +64,7 @@ class Tracker:
         estimates, spreads = np.array(each).T
         value, spread = (float(number) for number in blend(estimates, spreads, self._shares))
         half = model.width * spread
-        if self._members[0][0].target.logarithmic and value > 0:
+        if self._skewed and value > 0:
             # The same width, on a ratio scale: the low end stays above 0.
             above = half + (half**2 + value**2) ** 0.5 - value
             return value, 2 * half - above, above

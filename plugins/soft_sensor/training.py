@@ -15,6 +15,7 @@ from .samples import Past, Samples
 LEAST_RESULTS = 15
 MOST_RESULTS = 600
 _RECORD_LENGTH = 240
+_TIE = 1.01
 
 
 class TooLittleData(Exception):
@@ -34,6 +35,14 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class _Draft:
+    samples: Samples
+    recipe: Recipe
+    record: Record
+    tried_at: float
+
+
+@dataclass(frozen=True)
 class Trainer:
     """Trains one kind of model. `period` is the least time between rows, in seconds."""
 
@@ -49,49 +58,57 @@ class Trainer:
         if len(retracted) and retracted.min() <= current.recipe.tuned_until:
             return self._first(past, "the model in use had learned a result that no longer counts")
         samples = current.recipe.samples(past)
-        if len(samples) < LEAST_RESULTS:
-            return self._first(past, "the model in use no longer fits the recorded rows")
         unseen = ~np.isin(samples.sampled_at, np.setdiff1d(current.learned[:, 0], retracted))
+        if len(samples) < LEAST_RESULTS or unseen.sum() > len(samples) / 2:
+            return self._first(past, "most results are new to the model in use")
         record = current.record[~np.isin(current.record.sampled_at, retracted)]
         record = record.joined(current.ensemble.test(samples, unseen))
-        if unseen.sum() > len(samples) / 2:
-            return self._first(past, "most results are new to the model in use")
-        refitted = f"refitted with {unseen.sum()} new result(s) and the tuning in use"
+        refit = _Draft(samples, current.recipe, record, current.tried_at)
         if len(retracted):
-            refitted = "refitted without a result that no longer counts"
+            return self._finish(refit, "refitted without a result that no longer counts")
+        reason = f"refitted with the tuning in use; new results: {unseen.sum()}"
         waited = int((samples.sampled_at > current.tried_at).sum())
-        due = self.kind == "neural" or not unseen.any() or waited >= _tuning_interval(len(samples))
-        if len(retracted) or not due:
-            return self._finish(past, samples, current.recipe, record, current.tried_at, refitted)
+        # With no new result, this training was asked for by a person or the calendar.
+        due = not unseen.any() or waited >= _tuning_interval(len(samples))
+        if due or self.kind == "neural":
+            return self._challenge(past, refit, current.shares, reason, retune=due)
+        return self._finish(refit, reason, current.ensemble if unseen.sum() <= 2 else None)
 
-        held = _held_back(len(samples))
-        held = min(held, int((samples.sampled_at > current.recipe.tuned_until).sum()))
+    def _challenge(
+        self, past: Past, old: _Draft, shares: Array, refitted: str, *, retune: bool
+    ) -> Outcome:
+        """Test a new tuning or network against the one in use, on results that neither has seen."""
+        times = old.samples.sampled_at
+        untouched = int((times > old.recipe.tuned_until).sum())
+        held = min(_held_back(len(times)), untouched)
         if held == 0:
             return self._first(past, "the results that were held back are gone")
-        first_held = float(samples.sampled_at[-held])
-        recipe = self._tune(past, first_held, current.recipe)
-        candidate = recipe.samples(past)
-        trials = (
-            self._trial(candidate, recipe, first_held),
-            self._trial(samples, current.recipe, first_held),
-        )
-        new, old = _compare(*trials, current.shares)
-        # A tie goes to the model that has seen more, and the more so the older the other is.
-        behind = int((samples.sampled_at > current.recipe.tuned_until).sum()) - held
-        allowed = 1.02 + 0.1 * behind / len(samples)
-        verdict = f"error {new:.4g} against {old:.4g} on the {held} newest results, unseen by both"
-        newest = float(samples.sampled_at[-1])
-        if new <= old * allowed:
-            outcome = self._finish(past, candidate, recipe, record, newest, f"no worse: {verdict}")
-        elif self.kind == "neural":
-            outcome = self._finish(past, candidate, recipe, record, newest, f"worse: {verdict}")
-            outcome = replace(outcome, promote=False)
+        if retune:
+            recipe = self._tune(past, times[-held], old.recipe)
+            new = _Draft(recipe.samples(past), recipe, old.record, float(times[-1]))
         else:
-            reason = f"{refitted}; a new tuning was worse: {verdict}"
-            outcome = self._finish(past, samples, current.recipe, record, newest, reason)
-        return replace(
-            outcome, scores={**outcome.scores, "test_rmse": new, "test_rmse_in_use": old}
+            new = replace(old, recipe=members.retrain_network(old.samples[:-held], old.recipe))
+        trials = [self._trial(draft.samples, draft.recipe, times[-held]) for draft in (new, old)]
+        error, error_in_use = _compare(trials[0], trials[1], shares)
+        figures = (
+            f"RMSE {error:.4g} against {error_in_use:.4g} on the {held} newest results, "
+            "which neither had learned"
         )
+        # The benefit of the doubt grows once the one in use has missed a tenth of the results.
+        missed = untouched - held
+        allowed = _TIE + max(missed / len(times) - 0.1, 0.0)
+        if error <= error_in_use * _TIE:
+            verdict = "better" if error < error_in_use else "as good, within 1 %"
+            outcome = self._finish(new, f"{verdict}: {figures}")
+        elif error <= error_in_use * allowed:
+            outcome = self._finish(new, f"the tuning in use is {missed} results old: {figures}")
+        elif self.kind == "neural":
+            outcome = replace(self._finish(new, f"worse: {figures}"), promote=False)
+        else:
+            kept = replace(old, tried_at=new.tried_at)
+            outcome = self._finish(kept, f"{refitted}; a new tuning was worse: {figures}")
+        scores = {**outcome.scores, "test_rmse": error, "test_rmse_in_use": error_in_use}
+        return replace(outcome, scores=scores)
 
     def _first(self, past: Past, reason: str) -> Outcome:
         """Train from nothing. The newest third is estimated before it is learned, as a record."""
@@ -113,7 +130,7 @@ class Trainer:
         for part in parts[1:]:
             record = record.joined(part)
         recipe = self._tune(past, times[-_held_back(len(times))], recipe)
-        return self._finish(past, recipe.samples(past), recipe, record, times[-1], reason)
+        return self._finish(_Draft(recipe.samples(past), recipe, record, float(times[-1])), reason)
 
     def _tolerance(self, past: Past) -> float:
         return min(max(3 * max(past.spacing(), self.period), self.horizon / 16), self.horizon)
@@ -121,29 +138,21 @@ class Trainer:
     def _tune(self, past: Past, before: float, start: Recipe | None) -> Recipe:
         """Tune on the results that were sampled before the given time."""
         tolerance = self._tolerance(past)
-        times = past.sampled_at[past.covered(tolerance) & (past.sampled_at < before)]
+        times = past.sampled_at[past.covered(tolerance)]
         layout = Layout.learn(past.present(times), max(past.spacing(), self.period), self.horizon)
         if not len(layout.used):
             raise TooLittleData("every input is constant or missing at the sampling times")
         samples = Samples.pair(past, layout, tolerance)
-        return members.tune(self.kind, samples[: len(times)], layout, tolerance, start)
+        return members.tune(self.kind, samples[times < before], layout, tolerance, start)
 
     def _trial(self, samples: Samples, recipe: Recipe, first: float) -> Record:
         """Fit to the results before `first`, and estimate the others."""
         tested = samples.sampled_at >= first
         return members.fit(self.kind, samples[~tested], recipe).test(samples, tested)
 
-    def _finish(
-        self,
-        past: Past,
-        samples: Samples,
-        recipe: Recipe,
-        record: Record,
-        tried_at: float,
-        reason: str,
-    ) -> Outcome:
-        ensemble = members.fit(self.kind, samples, recipe)
-        record = record[-_RECORD_LENGTH:]
+    def _finish(self, draft: _Draft, reason: str, before: Ensemble | None = None) -> Outcome:
+        samples, recipe, record = draft.samples, draft.recipe, draft.record[-_RECORD_LENGTH:]
+        ensemble = members.fit(self.kind, samples, recipe, before)
         shares = blend_shares(record)
         slopes = _slopes(ensemble, shares, samples[-100:])
         learned = np.column_stack([samples.sampled_at, samples.values, samples.censored])
@@ -155,7 +164,7 @@ class Trainer:
             interval_width(record, shares),
             influence_of(samples.features, slopes),
             learned,
-            float(tried_at),
+            draft.tried_at,
         )
         scores = {"results": float(len(samples))}
         if len(record.values):
@@ -201,6 +210,6 @@ def _slopes(ensemble: Ensemble, shares: Array, samples: Samples) -> Array:
     level = float(np.median(samples.values))
     for share, member in zip(shares, ensemble.members.values(), strict=True):
         if share:
-            unit = member.target.scale * (level if member.target.logarithmic else 1.0)
+            unit = member.target.unit_at(level)
             total += share * unit * member.mean_slopes(samples.flat, samples.last_lab)
     return total
