@@ -87,8 +87,10 @@ class _Norm:
         self._last = trusted[-1].value if trusted else None
         self._from_last = _limit(np.diff(values))
         self._from_estimate = _limit(errors)
-        if self._from_estimate is None and expected.half_width:
-            self._from_estimate = _SIGMAS * expected.half_width / _Z90
+        if expected.half_width:
+            # In an upset the estimate is less sure than usual, and a far result may well be real.
+            claimed = _SIGMAS * expected.half_width / _Z90
+            self._from_estimate = max(self._from_estimate or 0.0, claimed)
         if settings.tolerance is not None:
             self._from_last = self._from_estimate = settings.tolerance
 
