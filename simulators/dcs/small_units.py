@@ -164,7 +164,7 @@ class Column(Unit):
 
 class Tank(Unit):
     name = "Tank"
-    period = 10.0
+    period = 60.0
 
     _PAST_SAMPLES = 2000
 

@@ -101,10 +101,10 @@ def test_the_stand_in_operator_restores_only_what_the_watchdog_shed():
 
 def test_the_tanks_operator_moves_only_a_loop_that_is_local_by_choice():
     plant = Plant("tank")
-    assert len(set(plant.trend("FIC401.SP", 199, 10))) == 4
+    assert len(set(plant.trend("FIC401.SP", 199, 60))) == 4
     plant.write("FIC401.REMOTE", True)
     plant.beat(unit="TANK")
-    assert len(set(plant.trend("FIC401.SP", 200, 10))) == 1
+    assert len(set(plant.trend("FIC401.SP", 200, 60))) == 1
     assert not plant["FIC401.REMOTE"]
 
 
@@ -117,13 +117,13 @@ def test_the_reactors_target_moves_until_told_not_to():
 
 
 def test_a_unit_is_stepped_and_published_only_when_due():
-    plant = Plant("vacuum", "tank")
+    plant = Plant("vacuum", "cstr")
     plant.table.take_changed()
     plant.wait(5)
     assert not plant.table.take_changed()
     plant.wait(20)
-    assert {point.name for point in plant.table.take_changed()} >= {"LI402.PV"}
-    assert (plant.point("LI402.PV").time, plant.point("PI103.PV").time) == (START + 20, START)
+    assert {point.name for point in plant.table.take_changed()} >= {"TI201.PV"}
+    assert (plant.point("TI201.PV").time, plant.point("PI103.PV").time) == (START + 20, START)
     plant.advance_to(START)
     assert plant.table.time == START + 25
 
@@ -267,7 +267,7 @@ def test_the_past_ends_where_live_operation_starts():
         "vacuum": (306720, 60),
         "cstr": (3000, 20),
         "column": (4000, 15),
-        "tank": (2000, 10),
+        "tank": (2000, 60),
     }
     for past in pasts.values():
         assert past.times[-1] == START
