@@ -71,6 +71,7 @@ class PluginConfig:
     labs: tuple[str, ...]
     outputs: Mapping[str, str] | None
     training: Window | None
+    memory: Window
     ranges: Mapping[str, tuple[float, float]]
 
     @property

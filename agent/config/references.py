@@ -83,10 +83,12 @@ class References:
             described = (self._labs if isinstance(used, Lab) else self._tags).get(used)
             if described and described.unit:
                 units[str(used)] = described.unit
+            elif source := self._plugins.get(self._owner(used) or ""):
+                units[str(used)] = (source.outputs or {}).get(used.partition(".")[2], "")
         recipe = Recipe(host.name, host.type, own, self._scans[scan].period, self._folder, units)
         try:
             stepper = Stepper(recipe.create(kind))
-            training = stepper.plugin.training()
+            training, memory = stepper.plugin.training(), stepper.plugin.memory()
         except Exception as error:
             plain = type(error) is ValueError
             self._problems.add(key, str(error) if plain else describe_error(error))
@@ -102,6 +104,7 @@ class References:
             labs=stepper.labs,
             outputs=stepper.declared,
             training=training,
+            memory=memory,
             ranges=ranges,
         )
 

@@ -35,7 +35,7 @@ class Hosted:
         """The newest state, as `capture` left it."""
         self._emit = emit
         self._stepper = Stepper(config.create())
-        self.memory = self._stepper.plugin.memory()
+        self.memory = config.memory
         self._inbox: deque[Callable[[], None]] = deque()
         self._waiting = "waiting for the historian, which holds its model, state and mode"
         self._start: Callable[[], None] | None = None

@@ -62,8 +62,8 @@ class Agent:
         self.console: ConsoleProcess | None = None
         self.ready = asyncio.Event()
         self.on_event: Callable[[Event], None] = lambda event: None
-        self._simulator = simulator
-        self._sync_every = sync_every
+        self.simulator = simulator
+        self.sync_every = sync_every
         self._stop = asyncio.Event()
         self._reload: str | None = None
         self._reloaded: dict[str, Any] = {}
@@ -88,7 +88,7 @@ class Agent:
             stack.push_async_callback(self._say_goodbye)
             if self.config.web is not None:
                 # A login link exists only where no real plant can be reached.
-                demo = self._simulator is not None
+                demo = self.simulator is not None
                 self.console = ConsoleProcess(self.config, emit=self.emit, demo_login=demo)
                 stack.push_async_callback(self.console.close)
                 await self.console.start()
@@ -178,7 +178,7 @@ class Agent:
                 self.clock,
                 self.emit,
                 authority=self._authority,
-                sync_every=self._sync_every,
+                sync_every=self.sync_every,
             )
             await self.duty.apply(self.config, self.links)
 
@@ -219,7 +219,7 @@ class Agent:
                 data_dir=config.data_dir,
                 folder=config.folder,
                 on_event=partial(self._link_event, name),
-                require_namespace=self._simulator,
+                require_namespace=self.simulator,
             )
             for name, server in config.servers.items()
             if name not in self.links or server != self.config.servers[name]

@@ -80,7 +80,7 @@ class Calendar:
 
     def _maintain(self) -> None:
         plugins = self._config.plugins.values()
-        keep = [(p.tags, p.labs, p.training) for p in plugins if p.training is not None]
+        keep = [(p.tags, p.labs, w) for p in plugins for w in (p.training, p.memory) if w]
         maintain(self._historian, self._config.historian, self._now(), keep, stopping=self._closed)
 
     def _retrain(self, name: str, every: float) -> None:

@@ -8,7 +8,7 @@ from ..errors import SidecutError
 from ..sdk import NotReady
 
 T = TypeVar("T")
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 5
 _LOOK_SECONDS = 2
 
 

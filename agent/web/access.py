@@ -8,9 +8,11 @@ from typing import Annotated
 from fastapi import Depends, Request
 from starlette.concurrency import run_in_threadpool
 
+from ..historian.errors import HistorianDown
 from .accounts import Role, allows, digest
 from .console import Console, Refusal
 
+USERS_OUT_OF_REACH = "the historian, which holds the users, cannot be reached"
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-real-ip")
 
@@ -49,7 +51,13 @@ async def identify(request: Request, console: Console) -> Caller | None:
     cookie = request.cookies.get(cookie_name(request), "")
     changing = request.method not in ("GET", "HEAD")
     if (changing and (key or cookie)) or (key and key not in directory.tokens):
-        await run_in_threadpool(directory.refresh)
+        try:
+            await run_in_threadpool(directory.refresh)
+        except HistorianDown:
+            if key in directory.tokens or console.sessions.find(cookie, directory.users):
+                raise
+            # A stranger is not told where the database is.
+            raise Refusal(503, USERS_OUT_OF_REACH) from None
     if key is None:
         found = console.sessions.find(cookie, directory.users)
         return found and Caller(found[1].name, found[1].role, found[0].csrf_token)

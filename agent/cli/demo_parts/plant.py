@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from sidecut.simulators.dcs.server import StandInDcs
+from sidecut.simulators.dcs.site import UNITS
 
 from ...config.load import load_config
 from ...config.model import Config
@@ -26,7 +27,6 @@ from ..common import open_historian
 SHIPPED_CONFIG = Path(__file__).parents[3] / "agent.toml"
 MARK = "# The demo's copy. Edit it as you like; each start of the demo sets data_dir and url.\n"
 # Simulated seconds.
-_PLANT_STEP = 5.0
 _SYNC_EVERY = 60.0
 
 
@@ -62,9 +62,11 @@ async def simulated_plant(
         agent = Agent(load_config(path), clock, simulator=proof, sync_every=_SYNC_EVERY)
 
         async def drive() -> None:
+            periods = {unit.period for unit in UNITS.values()}
             await agent.ready.wait()
             while True:
-                await clock.sleep(_PLANT_STEP)
+                # The plants change only when one of them takes a sample.
+                await clock.sleep(min(period - clock.now() % period for period in periods))
                 await dcs.advance_to(clock.now())
 
         driver = clock.spawn(drive())

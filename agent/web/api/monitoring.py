@@ -1,6 +1,7 @@
 """Health and metrics, for machines."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -8,8 +9,9 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ...historian.errors import HistorianDown
 from ..access import READING, TheConsole, identify, reads_without_login
-from ..console import Console
+from ..console import Console, Refusal
 from ..gate import Json
 from ..health import judge_health
 
@@ -26,8 +28,10 @@ async def get_health(request: Request, console: TheConsole) -> Any:
     """
     verdict, problems = _health(console, console.status())
     answer: dict[str, Any] = {"status": verdict}
-    if reads_without_login(request, console) or await identify(request, console):
-        answer["problems"] = problems
+    # A revoked token must not make a healthy agent look ill.
+    with suppress(Refusal, HistorianDown):
+        if reads_without_login(request, console) or await identify(request, console):
+            answer["problems"] = problems
     return Json(answer, 503 if verdict == "down" else 200)
 
 

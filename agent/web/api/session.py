@@ -11,7 +11,14 @@ from starlette.concurrency import run_in_threadpool
 from ...errors import InputError
 from ...historian.errors import HistorianDown
 from ...historian.records import User
-from ..access import Caller, TheConsole, cookie_name, identify, reads_without_login
+from ..access import (
+    USERS_OUT_OF_REACH,
+    Caller,
+    TheConsole,
+    cookie_name,
+    identify,
+    reads_without_login,
+)
 from ..accounts import LONGEST_PASSWORD, password_matches
 from ..console import Console, Refusal
 from ..sessions import DEMO_USER
@@ -73,7 +80,7 @@ async def _check_password(login: Login, address: str, console: Console) -> User:
     except HistorianDown:
         # The copy will do: while the database is down, a login can only look.
         if not directory.users:
-            raise Refusal(503, "the historian, which holds the users, cannot be reached") from None
+            raise Refusal(503, USERS_OUT_OF_REACH) from None
     user = directory.users.get(login.name)
     stored = user.password_hash if user else None
     try:

@@ -88,15 +88,16 @@ function moveCard(tag, move, outputs) {
 
 export function controllerParts({ name, plugin, status, period }) {
   const controlled = () => plugin().inputs.filter((tag) => `${tag}_setpoint` in plugin().outputs);
+  const targets = () => controlled().flatMap((cv) => [cv, `${name}.${cv}_setpoint`]);
   const moves = () => Object.entries(plugin().moves);
   /** The outputs <cv>_ahead_<k>, as [k, value]. */
-  const ahead = (cv) =>
-    Object.entries(plugin().outputs)
+  const ahead = (cv, { outputs } = plugin()) =>
+    Object.entries(outputs)
       .filter(([output]) => output.startsWith(`${cv}_ahead_`))
       .map(([output, it]) => [Number(output.slice(`${cv}_ahead_`.length)), it.value])
       .filter(([scans]) => scans > 0)
       .sort(([a], [b]) => a - b);
-  const [cards, writes] = [h("div.columns"), h("div")];
+  const [cards, writes] = [h("div.columns.narrow"), h("div")];
   const newest = new Map();
 
   const chart = new Chart({
@@ -106,15 +107,18 @@ export function controllerParts({ name, plugin, status, period }) {
     height: (count) => (count > 2 ? 140 : 170),
     tags: () =>
       [
-        ...controlled().flatMap((cv) => [cv, `${name}.${cv}_setpoint`]),
+        ...targets(),
         ...moves().flatMap(([tag, move]) => [move.readback_tag, `${name}.${tag}`]),
       ].slice(0, MOST_SERIES),
-    panels(series, range) {
+    // The prediction must be from the moment at which the trend ends.
+    extra: status,
+    panels(series, range, then) {
       const of = (tag) => series.get(tag) ?? { times: [], values: [] };
-      const scanned = status().scans[plugin().scan]?.last_time;
+      const scanned = then.scans[plugin().scan]?.last_time;
       const live = chart.end === null && scanned;
       const above = controlled().map((cv) => {
-        const [times, values] = [ahead(cv).map(([k]) => scanned + k * period), ahead(cv).map(([, it]) => it)];
+        const future = ahead(cv, then.plugins[name]);
+        const [times, values] = [future.map(([k]) => scanned + k * period), future.map(([, it]) => it)];
         const prediction = line("prediction", { times, values }, PENS[2], { dash: "dot", width: 2 });
         const setpoint = line("setpoint", of(`${name}.${cv}_setpoint`), INK, { dash: "dash", width: 1, shape: "hv" });
         const shown = live && times.length ? [{ ...prediction, mode: "lines+markers", marker: { size: 4 } }] : [];
@@ -138,13 +142,12 @@ export function controllerParts({ name, plugin, status, period }) {
   });
 
   function targetCard(cv) {
-    const { value } = plugin().outputs[`${cv}_setpoint`];
-    const { values = [], unit = "" } = newest.get(cv) ?? {};
-    const present = plugin().quality && status().historian.ok ? values.at(-1) : null;
+    const last = (tag) => (plugin().quality && status().historian.ok ? newest.get(tag)?.values.at(-1) : null) ?? null;
+    const [present, value, unit] = [last(cv), last(`${name}.${cv}_setpoint`), newest.get(cv)?.unit];
     const [scans, predicted] = ahead(cv).at(-1) ?? [];
     const facts = [
       ["Setpoint", measure(value, unit)],
-      ["Deviation", measure(present != null && value !== null ? present - value : null, unit, 3)],
+      ["Deviation", measure(present !== null && value !== null ? present - value : null, unit, 3)],
       ...(scans ? [[`In ${scans} scans`, measure(predicted, unit)]] : []),
     ];
     const list = h("dl", facts.map(([term, text]) => [h("dt", term), h("dd", text)]));
@@ -155,7 +158,7 @@ export function controllerParts({ name, plugin, status, period }) {
   const loadWrites = async () => fill(writes, writeTable((await get("writes", { plugin: name, limit: 6 })).writes, status()));
   /** The status holds outputs only, and the chart may be thinned or show the past. */
   async function loadNewest() {
-    const wanted = { tag: controlled().slice(0, MOST_SERIES), start: status().time - Math.max(20 * period, 10) };
+    const wanted = { tag: targets().slice(0, MOST_SERIES), start: status().time - Math.max(20 * period, 10) };
     if (wanted.tag.length) for (const it of (await get("trend", wanted)).series) newest.set(it.tag, it);
     show();
   }

@@ -53,7 +53,7 @@ export function number(value, digits = 5) {
 }
 
 /** A unit such as "0.1 mm" would run into the number before it. */
-export const unitOf = (unit) => unit && h("span.unit", /^\d[\d.,]*\s/.test(unit) ? `× ${unit}` : unit);
+export const unitOf = (unit) => unit && [" ", h("span.unit", /^\d[\d.,]*\s/.test(unit) ? `× ${unit}` : unit)];
 
 export const measure = (value, unit, digits) =>
   h("span.whole", number(value, digits), value != null && unitOf(unit));

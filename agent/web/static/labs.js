@@ -53,6 +53,14 @@ function judge(result, verb, status, unit) {
   );
 }
 
+function correct({ property, sampled_at, sample_id, ...result }, unit) {
+  const value = h("input", { required: true, value: reading(result) });
+  const text = `${property}, sampled at ${moment(sampled_at, 16)}. The old value stays in the record as superseded.`;
+  return ask("Correct this result?", [h("p", text), field(unit ? `Result (${unit})` : "Result", value)], "Correct", () =>
+    send("POST", "labs", { property, value: value.value, sampled_at, sample_id }),
+  );
+}
+
 export function labTable(results, labs, named) {
   const rows = results.map((result) => {
     const unit = labs[result.property]?.unit ?? "";
@@ -65,8 +73,13 @@ export function labTable(results, labs, named) {
       measure(result.estimate, unit, 4),
       state(result.status),
       result.reason,
-      [result.user || result.source, result.sample_id && h("span.unit", result.sample_id)],
-      h("div.row", verdict("Accept", "accepted", ["held", "rejected"]), verdict("Reject", "rejected", ["held", "accepted"])),
+      [result.user || result.source, " ", result.sample_id && h("span.unit", result.sample_id)],
+      h(
+        "div.row",
+        verdict("Accept", "accepted", ["held", "rejected"]),
+        verdict("Reject", "rejected", ["held", "accepted"]),
+        result.status !== "superseded" && button("operator", "Correct", () => correct(result, unit)),
+      ),
     ];
   });
   const headings = ["Sampled", ...(named ? ["Property"] : []), "#Result", "#Estimate", "Status", "*Reason", "From", ""];

@@ -7,7 +7,7 @@ import { wall } from "./plot.js";
 
 export function eventTable(events) {
   const rows = events.map((it) => [when(it.time), state(it.severity), h("span.whole", it.source), it.message, it.user]);
-  return table(["Time", "Severity", "Source", "*Message", "User"], rows, "No events.");
+  return h("div.wordy", table(["Time", "Severity", "Source", "*Message", "User"], rows, "No events."));
 }
 
 /** A write is audited as unknown before it leaves. That is a fault only if it stays so. */
@@ -63,7 +63,8 @@ function logPage(title, path, query, filters, draw) {
   const exports = [["csv", "Export CSV"], ["xlsx", "Export Excel"]].map(([format, label]) =>
     h("button", { onclick: () => save(format) }, label),
   );
-  const fields = h("div.card.row.fields", Object.values(filters).map(([label, input]) => field(label, input)));
+  const labelled = Object.values(filters).map(([label, input]) => field(label, input));
+  const fields = h("div.card.row.fields", labelled.slice(0, -2), h("div.row", labelled.slice(-2)));
   return {
     node: h("div.stack", h("h1", title), fields, card("Newest first", exports, list, older, rest)),
     load: latest(

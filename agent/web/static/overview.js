@@ -48,7 +48,7 @@ function scans({ scans }) {
 
 function links({ links, historian }) {
   const rows = Object.entries(links).map(([name, it]) => [
-    [name, h("span.unit", "OPC UA")],
+    [name, " ", h("span.unit", "OPC UA")],
     state(it.connected ? "connected" : "down"),
     it.reason,
   ]);

@@ -22,7 +22,7 @@ function finder(choose) {
       const note = error ? sentence(error.message) : count ? rest : "No recorded tag has that in its name.";
       fill(
         matches,
-        tags.map(({ name, unit }) => h("button", { onclick: () => pick(name) }, name, h("span.unit", unit))),
+        tags.map(({ name, unit }) => h("button", { onclick: () => pick(name) }, name, " ", h("span.unit", unit))),
         note && h("p.soft", note),
       );
     },

@@ -21,7 +21,8 @@ SECOND = "2024-03-01 12:00,2024-03-01 14:00,pen,<20,\n"
 def lab(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "agent.toml").write_text(
-        '[labs.pen]\nrange = [10, 330]\n[labs.pour]\ndelay = "2h"\n[files]\ntimezone = "Europe/Rome"\n'
+        '[labs.pen]\nrange = [10, 330]\n[labs.pour]\ndelay = "2h"\n'
+        '[files]\ntimezone = "Europe/Rome"\n'
     )
 
     def run(*arguments, status=0):
@@ -57,8 +58,8 @@ def test_a_held_result_waits_for_a_person(lab, tmp_path):
 
 def test_a_negative_value_and_the_usual_delay(lab, tmp_path):
     lab("add", "pour", -12)
-    sql = "SELECT value, round(24 * (julianday(reported_at) - julianday(sampled_at)), 3) FROM lab_results"
-    assert query(tmp_path, sql) == [(-12, 2)]
+    hours = "round(24 * (julianday(reported_at) - julianday(sampled_at)), 3)"
+    assert query(tmp_path, f"SELECT value, {hours} FROM lab_results") == [(-12, 2)]
 
 
 @pytest.mark.parametrize(
