@@ -180,9 +180,7 @@ def main():
     print(f"true penetration in grade: {np.mean(run.in_grade):.1%} of the time")
     if len(run.memory) >= 3:
         _, middle, last = (part.mean() for part in np.array_split(np.array(run.memory), 3))
-        print(
-            f"memory: {middle:.0f} MB in the middle third, {last:.0f} MB in the last ({last / middle:.3f})"
-        )
+        print(f"memory: {middle:.0f} MB in the middle third, {last / middle:.3f} × in the last")
     for name, count in faults.items():
         print(f"{name}: {count}")
     sys.exit(any(faults.values()))

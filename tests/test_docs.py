@@ -85,11 +85,13 @@ def test_the_reference_pages_are_up_to_date():
         assert "|  |\n" not in text, "a setting has no docstring"
 
 
-@pytest.mark.parametrize("page", ["plugins.md", "simulator.md"])
-def test_python_blocks_run(page, tmp_path):
+@pytest.mark.parametrize(
+    ("page", "count", "name"), [("plugins.md", 2, "Ratio"), ("simulator.md", 1, "past")]
+)
+def test_python_blocks_run(page, count, name, tmp_path):
     script = tmp_path / "example.py"
-    script.write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    assert {"Ratio", "past"} & runpy.run_path(str(script)).keys()
+    script.write_text("\n".join(blocks(page, "python")[:count]), encoding="utf-8")
+    assert name in runpy.run_path(str(script))
 
 
 def test_the_first_soft_sensor_and_the_regressor_example(tmp_path, monkeypatch, capsys):

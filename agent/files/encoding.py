@@ -104,21 +104,21 @@ def unusual_lines(data: bytes) -> bytes:
 
 
 def decode_text(data: bytes, origin: str) -> str:
-    """The text of a small file, however an editor saved it. `origin` names it in messages."""
+    """The text of a configuration file. `origin` names it in messages.
+
+    A code page is never guessed, since a wrong letter would name another tag. A file in one is
+    taken only if it reads the same in all of Windows' European ones, apart from comments.
+    """
     if kind := other_kind(data[:4096]):
         raise InputError(f"{origin}: this is {kind}, not a text file.")
     encoding = marked_encoding(data[:4096]) or "utf-8"
     try:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            if encoding != "utf-8":
-                raise
-            data = data.removeprefix(codecs.BOM_UTF8)
-            encoding = guess_code_page(unusual_lines(data))
-            text = data.decode(*codec(encoding))
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{origin}: byte {error.start} is not valid {encoding}. Save the file as UTF-8."
-        ) from None
-    return text.removeprefix("\ufeff")
+        return data.decode(encoding).removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{origin}: not valid {encoding}. Save the file as UTF-8.") from None
+    text = data.removeprefix(codecs.BOM_UTF8).decode(*codec(MIXED))
+    for number, line in enumerate(text.splitlines(), 1):
+        if re.search(r"[^\x00-\x7f°µ·]", re.sub(r"^\s*#.*|#[^\"']*$", "", line)):
+            raise InputError(f"{origin}, line {number}: not UTF-8. Save the file as UTF-8.")
+    return text

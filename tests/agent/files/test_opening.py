@@ -92,6 +92,12 @@ def test_decode_text(encoding):
     assert decode_text(text.encode(encoding), "agent.toml") == text
 
 
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk"])
+def test_decode_text_guesses_no_code_page(encoding):
+    with pytest.raises(InputError, match="line 2: not UTF-8"):
+        decode_text('# насос\nnode = "s=насос"'.encode(encoding), "agent.toml")
+
+
 def test_decode_text_refuses_other_files():
     with pytest.raises(InputError, match=r"agent\.toml: this is a PDF"):
         decode_text(b"%PDF-1.7", "agent.toml")
