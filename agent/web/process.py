@@ -6,9 +6,11 @@ import os
 import secrets
 import signal
 import socket
+import sys
 import time
 from contextlib import suppress
 from functools import partial
+from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any
 
@@ -134,6 +136,11 @@ class ConsoleProcess:
         return listener
 
     def _spawn(self, listener: socket.socket) -> None:
+        if sys.platform != "win32":
+            # The child inherits this thread's mask, and so is deaf to Ctrl-C while it imports.
+            # Starting the tracker would clear the mask, so that comes first.
+            resource_tracker.ensure_running()
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
         with listener, theirs:

@@ -13,7 +13,10 @@ function thinned(packed, [start, end]) {
   const values = columns.get(packed);
   const width = (end - start) / BINS;
   const kept = [];
-  let i = Math.max(times.findLastIndex((time) => time < start), 0);
+  let i = Math.max(
+    times.findLastIndex((time) => time < start),
+    0,
+  );
   while (i < times.length && !(times[i - 1] > end)) {
     const edge = Math.max(times[i] < start ? start : times[i] + width, times[i] + 1e-4);
     let low, high, gap;
@@ -30,7 +33,8 @@ function thinned(packed, [start, end]) {
   kept.forEach((k) => {
     // Where the history has no rows for a long while, the pen is lifted too.
     const pause = times[k] - series.times.at(-1);
-    if (pause > 5 * Math.max(width, usualPause)) series.times.push(times[k]), series.values.push(null);
+    if (pause > 5 * Math.max(width, usualPause))
+      (series.times.push(times[k]), series.values.push(null));
     series.times.push(times[k]);
     series.values.push(Number.isFinite(values[k]) ? values[k] : null);
   });
@@ -40,7 +44,11 @@ function thinned(packed, [start, end]) {
 const pauses = times.map((time, i) => (i > 1 ? time - times[i - 2] : 0)).sort();
 const usualPause = pauses[pauses.length >> 1];
 const pen = (estimate, index) =>
-  estimate.baseline ? (estimate.name.startsWith("hold") ? GREY : "#a3977f") : PENS[index ? 2 + (index - 1) % 5 : 0];
+  estimate.baseline
+    ? estimate.name.startsWith("hold")
+      ? GREY
+      : "#a3977f"
+    : PENS[index ? 2 + ((index - 1) % 5) : 0];
 
 const STRIPS = {
   trend({ lab }, range) {
@@ -52,7 +60,9 @@ const STRIPS = {
       }),
     );
     const traces = [
-      ...(sides ? [band(`interval of ${sides.name}`, ...sides.band.map((side) => thinned(side, range)))] : []),
+      ...(sides
+        ? [band(`interval of ${sides.name}`, ...sides.band.map((side) => thinned(side, range)))]
+        : []),
       ...lines.reverse(),
       marks("lab", results, INK),
       marks("lab, held", held, AMBER, "x"),
@@ -64,10 +74,15 @@ const STRIPS = {
     const traces = estimates.map((estimate, index) => {
       const values = estimate.at_results.map((v, k) => (v === null ? null : v - results.values[k]));
       const visible = estimate.baseline ? "legendonly" : true;
-      return { ...marks(estimate.name, { times: results.times, values }, pen(estimate, index)), visible };
+      return {
+        ...marks(estimate.name, { times: results.times, values }, pen(estimate, index)),
+        visible,
+      };
     });
     const zero = line("", { times: whole, values: [0, 0] }, GREY, { width: 1 });
-    return [{ unit, weight: 1.9, traces: [{ ...zero, showlegend: false, hoverinfo: "skip" }, ...traces] }];
+    return [
+      { unit, weight: 1.9, traces: [{ ...zero, showlegend: false, hoverinfo: "skip" }, ...traces] },
+    ];
   },
   outputs({ plugin, part }, range) {
     return data.outputs[plugin][part].map(({ unit, lines }) => ({
@@ -91,7 +106,8 @@ async function draw(node) {
     }));
     return drawParity(node, groups, unit, 380);
   }
-  const show = (range) => drawStrips(node, STRIPS[node.dataset.kind](node.dataset, range), range, 160);
+  const show = (range) =>
+    drawStrips(node, STRIPS[node.dataset.kind](node.dataset, range), range, 160);
   await show(whole);
   onZoom(node, (range) => show(range ?? whole));
 }

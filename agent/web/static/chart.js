@@ -4,7 +4,15 @@ import { get, latest } from "./client.js";
 import { fill, h } from "./dom.js";
 import { drawStrips, onZoom } from "./plot.js";
 
-const SPANS = { "15 min": 900, "1 h": 3600, "8 h": 28800, "1 d": 86400, "7 d": 604800, "30 d": 2592000, "1 y": 31536000 };
+const SPANS = {
+  "15 min": 900,
+  "1 h": 3600,
+  "8 h": 28800,
+  "1 d": 86400,
+  "7 d": 604800,
+  "30 d": 2592000,
+  "1 y": 31536000,
+};
 let plotly;
 
 /** Plotly is large, so pages without a plot do not wait for it. */
@@ -17,7 +25,8 @@ export function loadPlotly() {
 }
 
 /** The shortest span that holds this many seconds. */
-export const spanFor = (seconds) => Object.values(SPANS).find((span) => span >= seconds) ?? SPANS["1 y"];
+export const spanFor = (seconds) =>
+  Object.values(SPANS).find((span) => span >= seconds) ?? SPANS["1 y"];
 
 export class Chart {
   /**
@@ -31,7 +40,9 @@ export class Chart {
     const fetchAll = async () => {
       const [range, tag] = [this.range, tags()];
       const points = Math.min(Math.round(1.5 * (this.node.clientWidth || 1000)), 4000);
-      const trend = tag.length ? get("trend", { tag, start: range[0], end: range[1], points }) : { series: [] };
+      const trend = tag.length
+        ? get("trend", { tag, start: range[0], end: range[1], points })
+        : { series: [] };
       return [range, ...(await Promise.all([trend, extra?.(range), loadPlotly()]))];
     };
     this.redraw = latest(fetchAll, async ([range, trend, more]) => {
@@ -39,15 +50,18 @@ export class Chart {
       const strips = panels(new Map(trend.series.map((it) => [it.tag, it])), range, more);
       this.node.hidden = !strips.length;
       if (!strips.length) return;
-      const future = this.end === null ? Math.max(Math.min(ahead?.() ?? 0, this.span), this.span / 100) : 0;
+      const future =
+        this.end === null ? Math.max(Math.min(ahead?.() ?? 0, this.span), this.span / 100) : 0;
       const fresh = !this.node.data;
       await drawStrips(this.node, strips, [range[0], range[1] + future], height?.(strips.length));
-      if (fresh) onZoom(this.node, (zoom) => (zoom ? this.choose(...zoom) : this.move(this.before, null)));
+      if (fresh)
+        onZoom(this.node, (zoom) => (zoom ? this.choose(...zoom) : this.move(this.before, null)));
     });
     this.node.addEventListener("pointerdown", () => {
       this.dragging = true;
       const done = () => (this.dragging = false);
-      for (const kind of ["pointerup", "pointercancel"]) addEventListener(kind, done, { once: true });
+      for (const kind of ["pointerup", "pointercancel"])
+        addEventListener(kind, done, { once: true });
     });
     this.before = span;
     this.#showTools();

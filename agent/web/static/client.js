@@ -11,7 +11,9 @@ export class Refused extends Error {
 
 /** Empty values are left out, and a list repeats its name. */
 export function address(path, query = {}) {
-  const pairs = Object.entries(query).flatMap(([name, value]) => [value].flat().map((it) => [name, it]));
+  const pairs = Object.entries(query).flatMap(([name, value]) =>
+    [value].flat().map((it) => [name, it]),
+  );
   return `api/${path}?${new URLSearchParams(pairs.filter(([, it]) => it != null && it !== ""))}`;
 }
 
@@ -28,7 +30,8 @@ export async function call(url, options = {}, seconds = 60) {
   throw new Refused(body.error ?? `the console answers ${response.status}`, response.status);
 }
 
-export const get = async (path, query, seconds) => (await call(address(path, query), {}, seconds)).json();
+export const get = async (path, query, seconds) =>
+  (await call(address(path, query), {}, seconds)).json();
 
 export async function send(method, path, body) {
   const headers = { "Content-Type": "application/json", "X-CSRF-Token": session.csrf_token ?? "" };

@@ -6,7 +6,8 @@ import { field, h } from "./dom.js";
 const ROLES = ["viewer", "operator", "engineer"];
 let noticeTimer;
 
-export const sentence = (text) => text[0].toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
+export const sentence = (text) =>
+  text[0].toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
 
 export function notice(text) {
   const node = document.getElementById("notice");
@@ -40,10 +41,14 @@ export function form(kind, content, act) {
 export function ask(title, content, verb, act) {
   const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
   const buttons = h("div.row", h("span.grow"), cancel, h("button.main", verb));
-  const body = form(".stack", (error) => [h("h2", title), content, error, buttons], async () => {
-    await act();
-    dialog.close("done");
-  });
+  const body = form(
+    ".stack",
+    (error) => [h("h2", title), content, error, buttons],
+    async () => {
+      await act();
+      dialog.close("done");
+    },
+  );
   const dialog = h("dialog", { "aria-label": title }, body);
   document.body.append(dialog);
   dialog.showModal();
@@ -54,12 +59,21 @@ export function ask(title, content, verb, act) {
 
 export function logIn() {
   const name = h("input", { autocomplete: "username", autocapitalize: "none", required: true });
-  const password = h("input", { type: "password", autocomplete: "current-password", required: true });
-  const hint = h("p.soft", "Users are added with ", h("code", "sidecut users add"), ".");
-  return ask("Log in", [field("Name", name), field("Password", password), hint], "Log in", async () => {
-    const login = { name: name.value.trim(), password: password.value };
-    Object.assign(session, await send("POST", "session", login));
+  const password = h("input", {
+    type: "password",
+    autocomplete: "current-password",
+    required: true,
   });
+  const hint = h("p.soft", "Users are added with ", h("code", "sidecut users add"), ".");
+  return ask(
+    "Log in",
+    [field("Name", name), field("Password", password), hint],
+    "Log in",
+    async () => {
+      const login = { name: name.value.trim(), password: password.value };
+      Object.assign(session, await send("POST", "session", login));
+    },
+  );
 }
 
 const lacks = (role) => ROLES.indexOf(session.role) < ROLES.indexOf(role);

@@ -26,10 +26,12 @@ export function fill(node, ...children) {
   [...fresh].forEach((wanted, index) => {
     const old = node.childNodes[index];
     if (!old) node.append(wanted);
-    else if (old.nodeName !== wanted.nodeName || differentButtons(old, wanted)) old.replaceWith(wanted);
+    else if (old.nodeName !== wanted.nodeName || differentButtons(old, wanted))
+      old.replaceWith(wanted);
     else if (old.nodeType === Node.TEXT_NODE) old.data === wanted.data || (old.data = wanted.data);
     else {
-      for (const name of old.getAttributeNames()) wanted.hasAttribute(name) || old.removeAttribute(name);
+      for (const name of old.getAttributeNames())
+        wanted.hasAttribute(name) || old.removeAttribute(name);
       for (const { name, value } of wanted.attributes) {
         if (old.getAttribute(name) !== value) old.setAttribute(name, value);
       }
@@ -53,17 +55,27 @@ export function number(value, digits = 5) {
 }
 
 /** A unit such as "0.1 mm" would run into the number before it. */
-export const unitOf = (unit) => unit && [" ", h("span.unit", /^\d[\d.,]*\s/.test(unit) ? `× ${unit}` : unit)];
+export const unitOf = (unit) =>
+  unit && [" ", h("span.unit", /^\d[\d.,]*\s/.test(unit) ? `× ${unit}` : unit)];
 
 export const measure = (value, unit, digits) =>
   h("span.whole", number(value, digits), value != null && unitOf(unit));
 
-export const moment = (time, length = 19) => (time == null ? "–" : wall.text(time).slice(0, length));
+export const moment = (time, length = 19) =>
+  time == null ? "–" : wall.text(time).slice(0, length);
 export const when = (time, length) => h("span.whole", moment(time, length));
 
 export function duration(seconds) {
-  const units = [["d", 86400], ["h", 3600], ["min", 60], ["s", 1]];
-  const [unit, size] = units.find(([, size]) => seconds >= (size > 1 ? 2 * size : 1)) ?? ["ms", 0.001];
+  const units = [
+    ["d", 86400],
+    ["h", 3600],
+    ["min", 60],
+    ["s", 1],
+  ];
+  const [unit, size] = units.find(([, size]) => seconds >= (size > 1 ? 2 * size : 1)) ?? [
+    "ms",
+    0.001,
+  ];
   return `${Number((Math.max(seconds, 0) / size).toFixed(1))} ${unit}`;
 }
 
@@ -79,7 +91,10 @@ export function state(word, level = Object.keys(LEVELS).find((key) => LEVELS[key
 
 /** The status says "training", nothing, or why the last training gave no model. */
 export const trainingState = (text) =>
-  text && (text === "training" ? text : [state(text.split(":")[0], "warning"), " ", text.replace(/^[^:]*:?/, "")]);
+  text &&
+  (text === "training"
+    ? text
+    : [state(text.split(":")[0], "warning"), " ", text.replace(/^[^:]*:?/, "")]);
 
 export const mode = (word) => word && h(`span.mode.${word}`, word);
 
@@ -98,7 +113,14 @@ export const field = (label, input) => h("label", label, input);
 export function table(headings, rows, empty = "None.") {
   if (!rows.length) return h("p.empty", empty);
   const kinds = headings.map((heading) => ({ "#": ".number", "*": ".text" })[heading[0]] ?? "");
-  const head = headings.map((heading, i) => h(`th${kinds[i]}`, kinds[i] ? heading.slice(1) : heading));
-  const body = rows.map((row) => h("tr", row.map((cell, i) => h(`td${kinds[i]}`, [cell]))));
+  const head = headings.map((heading, i) =>
+    h(`th${kinds[i]}`, kinds[i] ? heading.slice(1) : heading),
+  );
+  const body = rows.map((row) =>
+    h(
+      "tr",
+      row.map((cell, i) => h(`td${kinds[i]}`, [cell])),
+    ),
+  );
   return h("div.scroll", h("table", h("thead", h("tr", head)), h("tbody", body)));
 }

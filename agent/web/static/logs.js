@@ -6,8 +6,17 @@ import { card, field, fill, h, measure, state, table, when } from "./dom.js";
 import { wall } from "./plot.js";
 
 export function eventTable(events) {
-  const rows = events.map((it) => [when(it.time), state(it.severity), h("span.whole", it.source), it.message, it.user]);
-  return h("div.wordy", table(["Time", "Severity", "Source", "*Message", "User"], rows, "No events."));
+  const rows = events.map((it) => [
+    when(it.time),
+    state(it.severity),
+    h("span.whole", it.source),
+    it.message,
+    it.user,
+  ]);
+  return h(
+    "div.wordy",
+    table(["Time", "Severity", "Source", "*Message", "User"], rows, "No events."),
+  );
 }
 
 /** A write is audited as unknown before it leaves. That is a fault only if it stays so. */
@@ -23,23 +32,45 @@ export function writeTable(writes, status) {
   const rows = writes.map((it) => {
     const unit = status.plugins[it.plugin]?.written_units[it.tag];
     const values = [measure(it.requested, unit), measure(it.written, unit)];
-    return [when(it.time), it.tag, it.plugin, ...values, ...(underWay(it, status) ? ["sent", ""] : [state(it.outcome), it.reason])];
+    return [
+      when(it.time),
+      it.tag,
+      it.plugin,
+      ...values,
+      ...(underWay(it, status) ? ["sent", ""] : [state(it.outcome), it.reason]),
+    ];
   });
-  return table(["Time", "Tag", "Plugin", "#Requested", "#Written", "Outcome", "*Reason"], rows, "No writes.");
+  return table(
+    ["Time", "Tag", "Plugin", "#Requested", "#Written", "Outcome", "*Reason"],
+    rows,
+    "No writes.",
+  );
 }
 
-const choice = (options) => h("select", h("option", { value: "" }, "all"), options.map((it) => h("option", { value: it }, it)));
+const choice = (options) =>
+  h(
+    "select",
+    h("option", { value: "" }, "all"),
+    options.map((it) => h("option", { value: it }, it)),
+  );
 
 /** `filters` maps the API's parameters to [label, input]. */
 function logPage(title, path, query, filters, draw) {
   const times = { start: "From", end: "To" };
-  for (const [name, label] of Object.entries(times)) filters[name] = [label, h("input", { type: "datetime-local" })];
+  for (const [name, label] of Object.entries(times))
+    filters[name] = [label, h("input", { type: "datetime-local" })];
   const inputs = Object.entries(filters).map(([name, [, input]]) => [name, input]);
   const wanted = () =>
-    Object.fromEntries(inputs.map(([name, { value }]) => [name, value && name in times ? wall.time(value) : value]));
+    Object.fromEntries(
+      inputs.map(([name, { value }]) => [name, value && name in times ? wall.time(value) : value]),
+    );
   let limit = 100;
   const list = h("div");
-  const older = h("button", { hidden: true, onclick: () => ((limit *= 4), changed()) }, "Show older");
+  const older = h(
+    "button",
+    { hidden: true, onclick: () => ((limit *= 4), changed()) },
+    "Show older",
+  );
   const rest = h("p.empty", { hidden: true }, "There are older ones; set “To”, or export them.");
   for (const [name, input] of inputs) {
     input.value = query.get(name) ?? "";
@@ -60,9 +91,10 @@ function logPage(title, path, query, filters, draw) {
       notice(sentence(error.message));
     }
   };
-  const exports = [["csv", "Export CSV"], ["xlsx", "Export Excel"]].map(([format, label]) =>
-    h("button", { onclick: () => save(format) }, label),
-  );
+  const exports = [
+    ["csv", "Export CSV"],
+    ["xlsx", "Export Excel"],
+  ].map(([format, label]) => h("button", { onclick: () => save(format) }, label));
   const labelled = Object.values(filters).map(([label, input]) => field(label, input));
   const fields = h("div.card.row.fields", labelled.slice(0, -2), h("div.row", labelled.slice(-2)));
   return {
@@ -88,7 +120,10 @@ export function eventsPage(query) {
 }
 
 export function writesPage(query, status) {
-  const writers = Object.entries(status().plugins).map(([name, it]) => [name, Object.keys(it.written_units)]);
+  const writers = Object.entries(status().plugins).map(([name, it]) => [
+    name,
+    Object.keys(it.written_units),
+  ]);
   const filters = {
     tag: ["Tag", choice([...new Set(writers.flatMap(([, tags]) => tags))])],
     plugin: ["Plugin", choice(writers.filter(([, tags]) => tags.length).map(([name]) => name))],

@@ -46,34 +46,48 @@ function warnings() {
   if (!status) return [];
   const found = [];
   const why = status.reason && `: ${status.reason}`;
-  if (status.state === "standby") found.push(["plain", sentence(`this agent is the standby, and runs no scans${why}`)]);
-  else if (status.state !== "running") found.push(["fault", sentence(`stale: the agent is ${status.state}${why}`)]);
+  if (status.state === "standby")
+    found.push(["plain", sentence(`this agent is the standby, and runs no scans${why}`)]);
+  else if (status.state !== "running")
+    found.push(["fault", sentence(`stale: the agent is ${status.state}${why}`)]);
   for (const [name, scan] of Object.entries(status.scans)) {
-    if (scan.late && scan.last_time) found.push(["fault", `Stale: scan ${name} last ran at ${moment(scan.last_time)}.`]);
+    if (scan.late && scan.last_time)
+      found.push(["fault", `Stale: scan ${name} last ran at ${moment(scan.last_time)}.`]);
   }
   if (!status.historian.ok) {
     found.push(["warning", sentence(`trends and lists are stale: ${status.historian.reason}`)]);
   } else if (page?.trouble || Date.now() - page?.loadingSince > SLOW_LOAD) {
-    found.push(["warning", sentence(`trends and lists are stale: ${page.trouble || "the answer is slow to come"}`)]);
+    found.push([
+      "warning",
+      sentence(`trends and lists are stale: ${page.trouble || "the answer is slow to come"}`),
+    ]);
   }
   return found;
 }
 
 function showBar() {
-  const zone = new Intl.DateTimeFormat("en", { timeZoneName: "shortOffset" }).format().split(" ").pop();
+  const zone = new Intl.DateTimeFormat("en", { timeZoneName: "shortOffset" })
+    .format()
+    .split(" ")
+    .pop();
   const switchZone = () => {
     wall.utc = !wall.utc;
     localStorage.setItem("utc", wall.utc);
     openPage();
   };
-  const logOut = () => send("DELETE", "session").then(changed, (error) => notice(sentence(error.message)));
+  const logOut = () =>
+    send("DELETE", "session").then(changed, (error) => notice(sentence(error.message)));
   const title = "Switch between this browser's time zone and UTC";
   fill(
     part("bar"),
     h("a.brand", { href: "#/" }, "sidecut"),
     h("span.soft.grow", status?.name !== "sidecut" && status?.name),
     h("span", status && moment(status.time)),
-    h("button", { onclick: switchZone, title }, wall.utc ? "UTC" : `Local, ${zone.replace("GMT", "UTC")}`),
+    h(
+      "button",
+      { onclick: switchZone, title },
+      wall.utc ? "UTC" : `Local, ${zone.replace("GMT", "UTC")}`,
+    ),
     h("span.soft", session.user && `${session.user} · ${session.role}`),
     h("button", { onclick: session.user ? logOut : logIn }, session.user ? "Log out" : "Log in"),
   );
@@ -83,7 +97,8 @@ function showMenu() {
   const [here, query] = place();
   const item = (name, wanted, ...label) => {
     const node = link(name, wanted, label);
-    if (name === here && (name !== "plugin" || wanted.name === query.get("name"))) node.setAttribute("aria-current", "page");
+    if (name === here && (name !== "plugin" || wanted.name === query.get("name")))
+      node.setAttribute("aria-current", "page");
     return node;
   };
   const pages = [...PAGES].filter(([, [label]]) => label);
@@ -94,14 +109,20 @@ function showMenu() {
   }
   fill(
     part("menu"),
-    status && pages.map(([name, [label]]) => item(name, {}, label, name === "labs" && held > 0 && state(`${held} held`, "warning"))),
+    status &&
+      pages.map(([name, [label]]) =>
+        item(name, {}, label, name === "labs" && held > 0 && state(`${held} held`, "warning")),
+      ),
     [...scans].map(([scan, items]) => [h("h3", scan), items]),
   );
 }
 
 function show() {
   const found = warnings();
-  fill(part("banners"), found.map(([level, text]) => h(`div.banner.${level}`, text)));
+  fill(
+    part("banners"),
+    found.map(([level, text]) => h(`div.banner.${level}`, text)),
+  );
   document.body.classList.toggle("stale", Date.now() - heard > STALE_AFTER);
   showBar();
   showMenu();
@@ -126,7 +147,10 @@ async function loadPage(force) {
   if (!mine?.open) return;
   mine.loadingSince ??= Date.now();
   try {
-    const [labs] = await Promise.all([get("labs", { status: "held", limit: 999 }), mine.load?.(force)]);
+    const [labs] = await Promise.all([
+      get("labs", { status: "held", limit: 999 }),
+      mine.load?.(force),
+    ]);
     [held, mine.trouble] = [labs.results.length, ""];
   } catch (error) {
     mine.trouble = error.message;
@@ -151,7 +175,9 @@ async function followAddress() {
   const [name, query] = place();
   if (name === "login") {
     history.replaceState(null, "", "#/");
-    await send("POST", "session", { code: query.get("code") }).catch((error) => notice(sentence(error.message)));
+    await send("POST", "session", { code: query.get("code") }).catch((error) =>
+      notice(sentence(error.message)),
+    );
     await loadStatus();
   } else if (page) openPage();
 }
@@ -172,4 +198,8 @@ addEventListener("changed", () => (loadStatus(), loadPage(true)));
 document.addEventListener("visibilitychange", () => document.hidden || changed());
 setInterval(() => Date.now() - heard > STALE_AFTER && show(), STATUS_EVERY);
 repeat(loadStatus, STATUS_EVERY, 0);
-repeat(async () => document.hidden || page?.loadingSince || loadPage(Boolean(page?.trouble)), LOAD_EVERY, 4);
+repeat(
+  async () => document.hidden || page?.loadingSince || loadPage(Boolean(page?.trouble)),
+  LOAD_EVERY,
+  4,
+);

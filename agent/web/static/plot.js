@@ -51,7 +51,10 @@ export function marks(name, series, color, symbol = "circle") {
 /** The area between two series, as one outline for each stretch without a gap. */
 export function band(name, low, high) {
   const outline = { times: [], values: [] };
-  const push = (side, i) => (outline.times.push(side.times[i]), outline.values.push(side.values[i]));
+  const push = (side, i) => (
+    outline.times.push(side.times[i]),
+    outline.values.push(side.values[i])
+  );
   let upper = 0;
   let open = false;
   for (let i = 0; i <= low.times.length; i++) {
@@ -76,7 +79,11 @@ function base(height) {
   return {
     height,
     margin: { l: 60, r: 14, t: 6, b: 40 },
-    font: { family: "'Segoe UI', Roboto, 'Liberation Sans', Arial, sans-serif", size: 12, color: "#454c54" },
+    font: {
+      family: "'Segoe UI', Roboto, 'Liberation Sans', Arial, sans-serif",
+      size: 12,
+      color: "#454c54",
+    },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "#fff",
     hoverlabel: { namelength: -1, bgcolor: "#fff" },
@@ -120,9 +127,11 @@ export function onZoom(node, callback) {
   });
 }
 
-/** Estimates against lab results. A group is { name, labs, estimates, color, symbol }. */
+/** Estimates against lab results. A group is { name, labs, estimates, color, visible }. */
 export function drawParity(node, groups, unit, height = 320) {
-  const all = groups.flatMap((group) => [...group.labs, ...group.estimates]).filter((v) => v !== null);
+  const all = groups
+    .flatMap((group) => [...group.labs, ...group.estimates])
+    .filter((v) => v !== null);
   const low = all.reduce((a, b) => Math.min(a, b), all[0] ?? 0);
   const high = all.reduce((a, b) => Math.max(a, b), all[0] ?? 1);
   const margin = 0.06 * (high - low) || 1;
@@ -132,13 +141,13 @@ export function drawParity(node, groups, unit, height = 320) {
     return { ...AXIS, title, range: [...range], fixedrange: true };
   };
   const diagonal = { x: range, y: range, mode: "lines", line: { color: GREY, width: 1 } };
-  const traces = groups.map(({ name, labs, estimates, color, symbol, visible }) => ({
+  const traces = groups.map(({ name, labs, estimates, color, visible }) => ({
     name: plain(name),
     x: labs,
     y: estimates,
     visible,
     mode: "markers",
-    marker: { color, symbol, size: labs.length > 150 ? 5 : 7, opacity: 0.8 },
+    marker: { color, size: labs.length > 150 ? 5 : 7, opacity: 0.8 },
     hovertemplate: "lab %{x:.5~g}, estimate %{y:.5~g}",
   }));
   const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };

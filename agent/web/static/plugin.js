@@ -21,19 +21,29 @@ function outputParts({ name, plugin, status, period }) {
     tags: () => outputs().flatMap((output) => [`${name}.${output}`, ...measured(output)]),
     height: (count) => Math.max(110, 300 / count),
     panels: (series) =>
-      outputs().filter((output) => series.has(`${name}.${output}`)).map((output) => ({
-        unit: plugin().outputs[output].unit,
-        traces: [
-          ...measured(output).map((tag) => line(tag, series.get(tag), "#a9b0b8", { width: 1 })),
-          line(`${name}.${output}`, series.get(`${name}.${output}`), PENS[0]),
-        ],
-      })),
+      outputs()
+        .filter((output) => series.has(`${name}.${output}`))
+        .map((output) => ({
+          unit: plugin().outputs[output].unit,
+          traces: [
+            ...measured(output).map((tag) => line(tag, series.get(tag), "#a9b0b8", { width: 1 })),
+            line(`${name}.${output}`, series.get(`${name}.${output}`), PENS[0]),
+          ],
+        })),
   });
   const values = h("div");
-  const row = ([output, it]) => [link("trends", { tag: `${name}.${output}` }, output), measure(it.value, it.unit), state(it.quality)];
+  const row = ([output, it]) => [
+    link("trends", { tag: `${name}.${output}` }, output),
+    measure(it.value, it.unit),
+    state(it.quality),
+  ];
   return {
     nodes: [card("Trend", chart.tools, chart.node), card("Outputs", null, values)],
-    show: () => fill(values, table(["Output", "#Value", "*Quality"], Object.entries(plugin().outputs).map(row))),
+    show: () =>
+      fill(
+        values,
+        table(["Output", "#Value", "*Quality"], Object.entries(plugin().outputs).map(row)),
+      ),
     load: (force) => chart.load(force),
   };
 }
@@ -47,7 +57,10 @@ export function pluginPage(query, status) {
   const context = { name, plugin, status, period: plugin().period };
   const controls = Object.keys(plugin().moves).length > 0;
   const models = plugin().trainable ? modelParts(context) : null;
-  const main = (controls ? controllerParts : plugin().estimates ? sensorParts : outputParts)(context, models);
+  const main = (controls ? controllerParts : plugin().estimates ? sensorParts : outputParts)(
+    context,
+    models,
+  );
   const [head, events] = [h("div"), h("div")];
   const node = h(
     "div.stack",
@@ -63,21 +76,35 @@ export function pluginPage(query, status) {
       if (!exists()) return node.replaceChildren(missing());
       const it = plugin();
       const about = h("span.soft.grow", `${it.type} in scan ${it.scan}`);
-      const inputs = link("trends", it.inputs.slice(0, 12).map((tag) => ["tag", tag]), "Trend of its inputs");
+      const inputs = link(
+        "trends",
+        it.inputs.slice(0, 12).map((tag) => ["tag", tag]),
+        "Trend of its inputs",
+      );
       const tools = [it.inputs.length > 0 && inputs, controls && modeButton(name, it)];
       const watchdog = status().scans[it.scan]?.watchdog;
       fill(
         head,
-        h("div.row.wide", h("h1", name), mode(it.mode), it.quality && state(it.quality), about, tools),
+        h(
+          "div.row.wide",
+          h("h1", name),
+          mode(it.mode),
+          it.quality && state(it.quality),
+          about,
+          tools,
+        ),
         it.reason && h("p", it.reason),
-        watchdog?.running === false && h("p", state("watchdog stopped", "fault"), " ", watchdog.reason),
+        watchdog?.running === false &&
+          h("p", state("watchdog stopped", "fault"), " ", watchdog.reason),
       );
       main.show();
       models?.show();
     },
     async load(force) {
       if (!exists()) return;
-      const recent = get("events", { source: name, limit: 6 }).then((answer) => fill(events, eventTable(answer.events)));
+      const recent = get("events", { source: name, limit: 6 }).then((answer) =>
+        fill(events, eventTable(answer.events)),
+      );
       await Promise.all([recent, main.load(force), models?.load()]);
     },
   };

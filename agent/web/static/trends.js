@@ -19,10 +19,16 @@ function finder(choose) {
     ({ tags, matches: count, error }) => {
       first = tags[0]?.name;
       const rest = count > tags.length ? `${count - tags.length} more; type more of the name.` : "";
-      const note = error ? sentence(error.message) : count ? rest : "No recorded tag has that in its name.";
+      const note = error
+        ? sentence(error.message)
+        : count
+          ? rest
+          : "No recorded tag has that in its name.";
       fill(
         matches,
-        tags.map(({ name, unit }) => h("button", { onclick: () => pick(name) }, name, " ", h("span.unit", unit))),
+        tags.map(({ name, unit }) =>
+          h("button", { onclick: () => pick(name) }, name, " ", h("span.unit", unit)),
+        ),
         note && h("p.soft", note),
       );
     },
@@ -76,7 +82,8 @@ export function trendsPage(query, status) {
     if (chart.end !== null) choice.set("end", Math.round(chart.end));
     history.replaceState(null, "", `#/trends?${choice}`);
   };
-  const positive = (name) => (Number(query.get(name)) > 0 && Number(query.get(name)) < 7e9 ? Number(query.get(name)) : null);
+  const positive = (name) =>
+    Number(query.get(name)) > 0 && Number(query.get(name)) < 7e9 ? Number(query.get(name)) : null;
   const chart = new Chart({
     now: () => status().time,
     tags: () => [...tags],
@@ -87,7 +94,8 @@ export function trendsPage(query, status) {
     onMove: remember,
   });
   const update = () => (remember(), show(), changed());
-  const add = (tag) => (tags.size < MOST_TAGS ? update(tags.add(tag)) : notice(`A trend holds ${MOST_TAGS} tags.`));
+  const add = (tag) =>
+    tags.size < MOST_TAGS ? update(tags.add(tag)) : notice(`A trend holds ${MOST_TAGS} tags.`);
   together.onchange = update;
   for (const edge of edges) {
     edge.onchange = () => {
@@ -96,15 +104,25 @@ export function trendsPage(query, status) {
     };
   }
   function show() {
-    const chip = (tag) => h("button.chip", { title: "Remove", onclick: () => update(tags.delete(tag)) }, tag, " ×");
+    const chip = (tag) =>
+      h("button.chip", { title: "Remove", onclick: () => update(tags.delete(tag)) }, tag, " ×");
     fill(chips, [...tags].map(chip));
     if (edges.includes(document.activeElement)) return;
     edges.forEach((edge, index) => (edge.value = moment(chart.range[index], 16).replace(" ", "T")));
   }
-  const choice = h("div.row.fields", finder(add), field("From", edges[0]), field("To", edges[1]));
+  const choice = h(
+    "div.row.fields",
+    finder(add),
+    h("div.row", field("From", edges[0]), field("To", edges[1])),
+  );
   const tools = [h("label.inline", together, "One axis for each unit"), chart.tools];
   return {
-    node: h("div.stack", h("h1", "Trends"), h("div.card.stack", choice, chips), card("Trend", tools, chart.node, hint)),
+    node: h(
+      "div.stack",
+      h("h1", "Trends"),
+      h("div.card.stack", choice, chips),
+      card("Trend", tools, chart.node, hint),
+    ),
     show,
     load: (force) => chart.load(force),
   };

@@ -206,6 +206,9 @@ async def test_it_answers_while_the_database_is_down(tmp_path, cluster, postgres
                 assert "cannot use the historian" in answer.json()["error"]
             assert (await client.get("/api/status")).json()["historian"]["ok"] is False
             assert "sidecut_historian_up 0.0" in (await client.get("/metrics")).text
+            stranger = await client.get("/api/events", headers=bearer("nobody"))
+            assert stranger.status_code == 503 and "postgres" not in stranger.text
+            assert (await client.get("/healthz", headers=bearer("nobody"))).is_success
             login = {"name": "viewer", "password": PASSWORD}
             assert (await client.post("/api/session", json=login)).is_success
         finally:

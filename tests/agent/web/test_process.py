@@ -7,7 +7,6 @@ import ssl
 import subprocess
 import sys
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 import httpx
 import pytest
@@ -82,6 +81,10 @@ async def test_it_serves_tls_follows_a_reload_and_comes_back_after_a_kill(tmp_pa
     (tmp_path / "mine.py").write_text("edited badly since (")
     trust = ssl.create_default_context(cafile=tmp_path / "cert.pem")
     async with running(make_config(tmp_path, web=web), demo_login=True) as (console, next_event):
+        while console.pid is None:
+            await asyncio.sleep(0.01)
+        if sys.platform != "win32":
+            os.kill(console.pid, signal.SIGINT)  # Ctrl-C is the agent's affair, also at the start.
         assert await next_event() == ("info", "console", f"serving at {console.url}")
         link, code = console.login_link, {"code": console.login_link.partition("code=")[2]}
         options = {"verify": trust, "timeout": 90, "trust_env": False}
@@ -135,7 +138,7 @@ def test_unfit_tls_files_are_named(tmp_path):
 
 def test_it_ends_when_the_agent_is_killed_and_keeps_fastapi_out_of_the_agent(tmp_path):
     command = [sys.executable, "-c", PARENT, str(tmp_path)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=Path(tmp_path)) as agent:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=tmp_path) as agent:
         try:
             url, heavy = agent.stdout.readline().split()
             assert heavy == "False"
