@@ -5,11 +5,14 @@ import json
 import threading
 import time
 from concurrent.futures import Future
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 from playwright.sync_api import expect
 
 from sidecut.agent.cli.demo_parts.plant import simulated_plant
+from sidecut.simulators.dcs.server import StandInDcs
 from tests.agent.web.browser import chromium, watched_page
 from tests.agent.web.support import PASSWORD, add_users
 
@@ -73,10 +76,18 @@ def plant(browser, tmp_path_factory):
             agent.stop()
             await task
 
+    def last_weeks(dcs, whole=StandInDcs.past):
+        past = whole(dcs)["vacuum"]
+        times, columns, labs = past.times, past.columns, past.labs
+        kept = times >= labs[-40].sampled_at - 7200
+        columns = {node: column[kept] for node, column in columns.items()}
+        return {"vacuum": SimpleNamespace(times=times[kept], columns=columns, labs=labs[-40:])}
+
     thread = threading.Thread(target=lambda: asyncio.run(run()))
-    thread.start()
     try:
-        wait_until(lambda: started.done() or not thread.is_alive())
+        with patch.object(StandInDcs, "past", last_weeks):
+            thread.start()
+            wait_until(lambda: started.done() or not thread.is_alive())
         dcs, agent = started.result(0)
         wait_until(lambda: agent.console.url)
         yield dcs, agent
@@ -197,3 +208,7 @@ def test_every_page_keeps_text_as_text_fits_a_tablet_and_says_when_it_is_stale(p
     expect(page.locator("#banners")).to_contain_text("Stale: the console does not answer")
     page.context.set_offline(False)
     expect(page.locator("#banners")).to_be_empty()
+
+    page.set_extra_http_headers({"X-Forwarded-For": "192.0.2.1"})
+    expect(page.locator("main")).to_have_text("This console needs a loginLog in")
+    expect(menu).to_be_empty()
