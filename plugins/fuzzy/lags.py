@@ -23,6 +23,11 @@ def lagged(table: Array, terms: Sequence[tuple[int, int]] | Indices, first: int 
     return np.where(rows >= 0, table[..., np.maximum(rows, 0), columns], np.nan)
 
 
+def complete_rows(table: Array) -> NDArray[np.bool_]:
+    """Which rows have all their values."""
+    return np.asarray(np.isfinite(table).all(axis=1))
+
+
 def one_per_period(times: Array, period: float) -> Indices:
     """The rows to keep, the newest among them, so that none are closer than about a period."""
     kept: list[int] = []

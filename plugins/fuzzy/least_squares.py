@@ -28,7 +28,10 @@ def shrinkage_path(psi: Array, y: Array, rules: int) -> tuple[Array, Array, Arra
     """
     size = psi.shape[1]
     penalty = np.kron(np.eye(rules) - 1 / rules, np.eye(size // rules))
-    whiten = np.linalg.inv(np.linalg.cholesky(psi.T @ psi + np.eye(size) / MAX_VARIANCE + penalty))
+    gram = psi.T @ psi
+    # The second term outweighs rounding errors, however large the values are.
+    ridge = 1 / MAX_VARIANCE + 1e-14 * gram.trace()
+    whiten = np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(size) + penalty))
     share, rotation = np.linalg.eigh(whiten @ penalty @ whiten.T)
     # In this basis the penalty is diag(share), and the rest diag(1 − share).
     share, basis = np.clip(share, 0, 1), whiten.T @ rotation

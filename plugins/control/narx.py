@@ -1,0 +1,259 @@
+"""Identified models, one Takagi-Sugeno equation for each output, and prediction with them.
+
+A table has one row a scan: an output, then all inputs as they acted since the row before.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..fuzzy.lags import Array, Indices, lagged
+from ..fuzzy.rules import RuleBase
+from .planning import Prediction
+from .tuning import DRIFT
+
+_PASSING = 40.0
+"""The variance of disturbances that last one scan, over that of the steps of the lasting one."""
+_LEVEL_SHARE = 0.95
+_MAX_LEVEL = 4.0
+"""In standard deviations of the output in the plant test."""
+
+
+class ObserverTuning(NamedTuple):
+    noise: float
+    """The deviation of the disturbance's steps over that of the measurement noise."""
+    leak: float
+    """1 − the sum of the slopes by the output's own past, as it usually is."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """An output as a function of its own past and of the inputs. With one rule it is linear."""
+
+    terms: Indices
+    """(column, lag) of each regressor, the output's own lags 1, 2, … first."""
+    rules: RuleBase
+    """On the table scaled as (value − origin) / scale."""
+    origin: Array
+    scale: Array
+
+    @property
+    def order(self) -> int:
+        return int(np.sum(self.terms[:, 0] == 0))
+
+    @property
+    def depth(self) -> int:
+        return int(self.terms[:, 1].max())
+
+    def scaled(self, table: Array) -> Array:
+        return np.asarray((table - self.origin) / self.scale)
+
+    def delayed(self, scans: int, mvs: int) -> "Equation":
+        """The same equation with the first `mvs` inputs acting so many scans later."""
+        terms = self.terms.copy()
+        terms[(terms[:, 0] >= 1) & (terms[:, 0] <= mvs), 1] += scans
+        return replace(self, terms=terms)
+
+    def run(self, tables: Array, first: int, offset: Array | float = 0.0) -> Array:
+        """Fill in the output of scaled tables (..., rows, columns) from row `first` on."""
+        for row in range(first, tables.shape[-2]):
+            x = lagged(tables[..., : row + 1, :], self.terms, row)[..., 0, :]
+            tables[..., row, 0] = self.rules.predict(x)[..., 0] + offset
+        return tables[..., first:, 0]
+
+    def denominator(self, x: Array) -> Array:
+        """1, a₁, a₂, … of the mean linearisation at regressors x, with its poles made stable."""
+        slopes = self.rules.linearise(x)[1][:, : self.order, 0].mean(axis=0)
+        poles = np.roots(np.append(1, -slopes))
+        radii = np.maximum(abs(poles), 1e-9)
+        return np.atleast_1d(np.real(np.poly(poles / radii * np.minimum(radii, 0.99))))
+
+    def observer_tuning(self, x: Array, horizon: int, speed: float) -> ObserverTuning:
+        """From the mean linearisation at regressors x."""
+        denominator = self.denominator(x)
+        response = np.zeros(self.order + horizon)
+        for row in range(horizon):
+            response[self.order + row] = 1 - denominator[:0:-1] @ response[row : self.order + row]
+        return ObserverTuning(speed * DRIFT / abs(response).max(), float(denominator.sum()))
+
+    def step_responses(self, x: Array, scans: int) -> Array:
+        """Linearised at regressors x, in plant units: (points, scans, inputs)."""
+        slopes = self.rules.linearise(x)[1][..., 0]
+        responses = np.zeros((len(x), self.order + scans, len(self.scale) - 1))
+        for term, (column, lag) in list(enumerate(self.terms))[self.order :]:
+            responses[:, self.order + lag :, column - 1] += slopes[:, term, None]
+        own = slopes[:, None, : self.order][..., ::-1]
+        for row in range(scans):
+            responses[:, self.order + row] += (own @ responses[:, row : self.order + row])[:, 0]
+            np.clip(responses[:, self.order + row], -1e30, 1e30, out=responses[:, self.order + row])
+        return np.asarray(responses[:, self.order :] * self.scale[0] / self.scale[1:])
+
+    def stored(self) -> dict[str, Any]:
+        return {**vars(self), "rules": self.rules.stored()}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Equation":
+        return cls(**{**stored, "rules": RuleBase.from_stored(stored["rules"])})
+
+
+class _Observer:
+    """An extended Kalman filter on an equation's past outputs and an integrating disturbance.
+
+    Part of the disturbance is taken as a `level` that shifts the whole plant along its output,
+    as a warmer feed does, so that gains change sign where the plant's do. The rest, the `load`,
+    is added to the equation. To a linear equation the two are the same.
+    """
+
+    def __init__(self, equation: Equation, noise: float, leak: float) -> None:
+        self.equation = equation
+        self._order = order = equation.order
+        self._leak = leak
+        self.table: Array = np.zeros((equation.depth + 1, len(equation.scale)))
+        self.disturbance = 0.0
+        self._transition = np.eye(order + 1, k=-1)
+        self._transition[-1, -2:] = 0, 1
+        # Variances are multiples of the measurement noise's.
+        self._noise = np.zeros((order + 1, order + 1))
+        self._noise[0, 0], self._noise[-1, -1] = _PASSING * noise**2, noise**2
+        self.covariance: Array = self._noise
+
+    @property
+    def level(self) -> float:
+        return min(max(_LEVEL_SHARE * self.disturbance / self._leak, -_MAX_LEVEL), _MAX_LEVEL)
+
+    @property
+    def load(self) -> float:
+        return self.disturbance - self._leak * self.level
+
+    def reset(self, row: Array) -> None:
+        self.table[:] = self.equation.scaled(row)
+        self.disturbance = 0.0
+        # Newton's method, for the disturbance with which the equation is at rest here.
+        for _ in range(30):
+            self.disturbance += (self.table[-1, 0] - self._evaluate()) / max(
+                self._transition[0, -1], 1
+            )
+        self.covariance = 10 * self._noise
+        self.covariance[:-1, :-1] += 1
+
+    def observe(self, row: Array) -> float:
+        equation, table = self.equation, self.table
+        table[:-1], table[-1] = table[1:], equation.scaled(row)
+        measured = table[-1, 0]
+        table[-1, 0] = self._evaluate()
+        covariance = self._transition @ self.covariance @ self._transition.T + self._noise
+        if not math.isnan(measured):
+            gain = covariance[0] / (covariance[0, 0] + 1)
+            correction = gain * (measured - table[-1, 0])
+            table[-self._order :, 0] += correction[-2::-1]
+            self.disturbance += correction[-1]
+            covariance -= gain[:, None] * covariance[0]
+        self.covariance = (covariance + covariance.T) / 2
+        return float(equation.origin[0] + equation.scale[0] * table[-1, 0])
+
+    def future(self, plans: Array, scans: int) -> Array:
+        """The table (..., rows, columns) with `scans` more rows, in which the plans are applied."""
+        past = len(self.table)
+        tables = np.empty((*plans.shape[:-2], past + scans, self.table.shape[1]))
+        tables[..., :past, :], tables[..., past:, :] = self.table, self.table[-1]
+        held = np.minimum(np.arange(scans), plans.shape[-2] - 1)
+        tables[..., 0] -= self.level
+        tables[..., past:, 1:] += plans.cumsum(-2)[..., held, :] / self.equation.scale[1:]
+        return tables
+
+    def _evaluate(self) -> float:
+        """The newest row's output by the equation. Its slopes go into the transition matrix."""
+        order, level = self._order, self.level
+        x = lagged(self.table, self.equation.terms, len(self.table) - 1)
+        x[:, :order] -= level
+        value, slopes = self.equation.rules.linearise(x)
+        self._transition[0, :order] = own = slopes[0, :order, 0]
+        share = _LEVEL_SHARE if abs(level) < _MAX_LEVEL else 0.0
+        # The floor keeps the filter's gain up where the equation is close to an integrator.
+        self._transition[0, -1] = 1 - share + share * max((1 - own.sum()) / self._leak, 0.3)
+        return float(value[0, 0]) + level + self.load
+
+
+class NarxPredictor:
+    """Predicts with one equation for each output. See `controller.Predictor`.
+
+    Multi-step linearisation takes the full Jacobian at every scan of the last plan; one-step
+    linearisation blends the rules' linear models as they fire now, for the whole horizon.
+    """
+
+    def __init__(
+        self,
+        equations: Sequence[Equation],
+        tunings: Sequence[ObserverTuning],
+        *,
+        one_step: bool = False,
+    ) -> None:
+        self._observers = [_Observer(e, *t) for e, t in zip(equations, tunings, strict=True)]
+        self.outputs = len(equations)
+        self.depth = max(equation.depth for equation in equations)
+        self._one_step = one_step
+        self.linear = one_step or all(len(equation.rules) == 1 for equation in equations)
+
+    @property
+    def levels(self) -> list[float]:
+        """How far unmeasured disturbances seem to shift each output, in plant units."""
+        return [observer.level * observer.equation.scale[0] for observer in self._observers]
+
+    def reset(self, outputs: Array, inputs: Array) -> None:
+        for observer, output in zip(self._observers, outputs, strict=True):
+            observer.reset(np.append(output, inputs))
+
+    def observe(self, outputs: Array, inputs: Array) -> Array:
+        pairs = zip(self._observers, outputs, strict=True)
+        return np.array([observer.observe(np.append(y, inputs)) for observer, y in pairs])
+
+    def linearise(self, moves: Array, trajectory: Array) -> Prediction:
+        free, dynamic = np.empty(trajectory.shape), np.empty(trajectory.shape + moves.shape)
+        for index, observer in enumerate(self._observers):
+            free[:, index], dynamic[:, index] = self._linearise(
+                observer, moves, trajectory[:, index]
+            )
+        return Prediction(free, dynamic)
+
+    def simulate(self, plans: Array, scans: int) -> Array:
+        outputs = np.empty((len(plans), scans, len(self._observers)))
+        for index, observer in enumerate(self._observers):
+            equation, tables = observer.equation, observer.future(plans, scans)
+            scaled = equation.run(tables, len(observer.table), observer.load) + observer.level
+            outputs[..., index] = equation.origin[0] + equation.scale[0] * scaled
+        return outputs
+
+    def stored(self) -> dict[str, Any]:
+        return {"each": [[o.table.copy(), o.disturbance, o.covariance] for o in self._observers]}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        for observer, parts in zip(self._observers, stored["each"], strict=True):
+            observer.table, observer.disturbance, observer.covariance = parts
+
+    def _linearise(self, observer: _Observer, moves: Array, guess: Array) -> tuple[Array, Array]:
+        """All scans at once: where the guess breaks the equation, that is solved for too."""
+        equation, scans, past = observer.equation, len(guess), len(observer.table)
+        scale, (columns, lags) = equation.scale, equation.terms.T
+        table = observer.future(0 * moves if self._one_step else moves, scans)
+        table[past:, 0] = (guess - equation.origin[0]) / scale[0] - observer.level
+        x = lagged(table, equation.terms, past)
+        values, slopes = equation.rules.linearise(
+            x[:1] if self._one_step else x, blend_only=self._one_step
+        )
+        if self._one_step:
+            values, moves = values + (x - x[0]) @ slopes[0], 0 * moves
+        # How each scan's equation depends on each cell of the table.
+        jacobian = np.zeros((scans, *table.shape))
+        rows = np.arange(scans)[:, None]
+        jacobian[rows, past + rows - lags, columns] = slopes[..., 0]
+        # A move lasts, so it acts through its own row and all later ones.
+        by_move = jacobian[:, : past - 1 : -1, 1:].cumsum(1)[:, ::-1][:, : len(moves)] / scale[1:]
+        by_move = by_move.reshape(scans, -1)
+        defects = values[:, 0] + observer.load - table[past:, 0] - by_move @ moves.ravel()
+        solved = scale[0] * np.linalg.solve(
+            np.eye(scans) - jacobian[:, past:, 0], np.column_stack([defects, by_move])
+        )
+        return guess + solved[:, 0], solved[:, 1:].reshape(scans, *moves.shape)

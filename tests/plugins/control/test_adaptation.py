@@ -1,0 +1,75 @@
+from functools import cache
+
+import numpy as np
+
+from sidecut.plugins.control.adaptation import BLOCK, Adapter
+from sidecut.plugins.control.identification import identify
+from sidecut.plugins.fuzzy.lags import lagged
+from tests.plugins.control.plants import Plant, lag, record
+
+
+def table(gain, rows, seed=1, size=1.0):
+    plant = Plant(
+        {("y", "u"): lag(gain, 0.8)}, 0.01, lambda _, u: size * u + 0.3 * (size * u) ** 2, seed
+    )
+    return record(plant, rows, seed=seed).matrix(["y", "u"]) * [1, size]
+
+
+@cache
+def trained():
+    return identify(table(1, 800, seed=0), max_rules=10)
+
+
+def new_adapter():
+    equation = trained().equation
+    return Adapter(
+        trained(), lagged(equation.scaled(table(1, 200)), equation.terms)[10::5], 1, 0, True
+    )
+
+
+def feed(adapter, rows, learn=True):
+    ends = range(2 * BLOCK, len(rows), BLOCK)
+    changes = [adapter.review(rows[:end], 0.0, learn=learn, max_rules=10) for end in ends]
+    return [change for change in changes if change]
+
+
+def gain(adapter):
+    equation = adapter.equation
+    return equation.step_responses(np.zeros((1, len(equation.terms))), 60)[0, -1, 0]
+
+
+def test_an_unchanged_plant_changes_nothing():
+    assert feed(new_adapter(), table(1, 1000)) == []
+
+
+def test_it_follows_a_new_gain_and_falls_back_when_that_predicts_worse():
+    adapter = new_adapter()
+    before = gain(adapter)
+    assert "adapted model is in use" in feed(adapter, table(2, 800))[0]
+    assert 1.6 < gain(adapter) / before < 2.4
+    assert "back on the last good one" in feed(adapter, table(1, 200, seed=2))[0]
+    assert gain(adapter) == before
+
+
+def test_a_gain_that_turns_round_is_not_believed():
+    assert feed(new_adapter(), table(-1, 600)) == []
+
+
+def test_it_pauses_on_bad_data_and_when_switched_off():
+    rows = table(2, 800)
+    assert feed(new_adapter(), rows, learn=False) == []
+    rows[::30, 0] = np.nan
+    assert feed(new_adapter(), rows) == []
+
+
+def test_a_hundred_thousand_quiet_samples_leave_it_as_it_was():
+    rested, fresh = new_adapter(), new_adapter()
+    assert feed(rested, np.random.default_rng(0).normal(0, [0.01, 0.05], (100_000, 2))) == []
+    assert feed(rested, table(2, 400)) == feed(fresh, table(2, 400)) != []
+    assert gain(rested) == gain(fresh)
+
+
+def test_rules_are_added_where_the_plant_test_did_not_go():
+    adapter = new_adapter()
+    feed(adapter, table(1, 1000, size=4))
+    assert len(trained().equation.rules) < len(adapter.equation.rules) <= 10
