@@ -1,7 +1,7 @@
 """Lab results. None is ever deleted or overwritten: a correction is a new row."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import asdict, fields, replace
 from typing import Any, Literal
 
@@ -31,22 +31,31 @@ _TYPED = ("cli", "console")
 class Labs(Part):
     """A sample is a property and a sampling time. At most one of its rows is not superseded."""
 
-    def add(self, entries: Iterable[LabEntry]) -> list[tuple[LabEntry, Outcome]]:
-        """Stores all or none, durably. Returns for each the row that holds its value."""
+    def add(
+        self, entries: Iterable[LabEntry], dated: Container[LabEntry] = ()
+    ) -> list[tuple[LabEntry, Outcome]]:
+        """Stores all or none, durably. Returns for each the row that holds its value.
+
+        `dated` are those whose source states their reporting time. If that is the newest, it
+        brings back a value that was superseded or withdrawn.
+        """
         entries = tuple(entries)
         with self._database.writing() as connection:
-            return self.add_within(connection, entries)
+            return self.add_within(connection, entries, dated)
 
     def add_within(
-        self, connection: sa.Connection, entries: Iterable[LabEntry]
+        self,
+        connection: sa.Connection,
+        entries: Iterable[LabEntry],
+        dated: Container[LabEntry] = (),
     ) -> list[tuple[LabEntry, Outcome]]:
         """`add`, inside the caller's transaction."""
         self._database.lock(connection, "labs")
         revision = self._revision(connection) + 1
-        return [self._add(connection, entry, revision) for entry in entries]
+        return [self._add(connection, entry, revision, entry in dated) for entry in entries]
 
     def _add(
-        self, connection: sa.Connection, entry: LabEntry, revision: int
+        self, connection: sa.Connection, entry: LabEntry, revision: int, dated: bool
     ) -> tuple[LabEntry, Outcome]:
         if not all(map(math.isfinite, (entry.value, entry.sampled_at, entry.reported_at))):
             raise RowRefused(f"a result for {entry.property} needs a finite value and times")
@@ -61,7 +70,9 @@ class Labs(Part):
         same = [
             row for row in earlier if (row.value, row.censored) == (entry.value, entry.censored)
         ]
-        if entry.source in _TYPED:
+        if entry.source in _TYPED or (
+            dated and current and entry.reported_at > current.reported_at
+        ):
             same = [row for row in same if row.status not in ("superseded", "withdrawn")]
         if same:
             return (current if current in same else same[-1]), "repeated"

@@ -69,6 +69,10 @@ class LabTagReader:
         # A DCS sets value, time and id one after another; two equal looks show that it is done.
         self._seen = self._identity(entry)
         if self._seen == seen != self._taken:
+            marker = self._tags.id or self._tags.sampled_at
+            if marker and self._taken and self._seen[0] == self._taken[0]:
+                # Storing it would overwrite the last sample's result with the next one's.
+                raise InputError(f"the other tags have changed, but {marker} has not")
             stored = asyncio.shield(asyncio.wrap_future(self._store(entry)))
             try:
                 await asyncio.wait_for(stored, 10.0)
@@ -77,8 +81,9 @@ class LabTagReader:
             self._taken = seen
 
     def _identity(self, entry: LabEntry) -> tuple[object, ...]:
+        """First comes what must change with each result."""
         sampled_at = round(entry.sampled_at, 3) if self._tags.sampled_at else None
-        return (entry.value, entry.censored, entry.sample_id, sampled_at)
+        return (entry.sample_id or sampled_at, sampled_at, entry.value, entry.censored)
 
     def _entry(self, frame: Frame) -> LabEntry | None:
         now = self._clock.now()

@@ -47,7 +47,7 @@ def judge(
     norm = _Norm(trusted, settings, expected)
 
     previous = earlier[-1] if earlier else None
-    if previous and previous.status == "held" and previous.reason.startswith(_SURPRISE):
+    if previous and is_possible_blunder(previous):
         both = previous.estimate is not None and entry.estimate is not None
         first, second = (norm.deviation(e, by_estimate=both) for e in (previous, entry))
         if first and 0.5 <= second / first <= 2.5:
@@ -56,6 +56,11 @@ def judge(
     if reason := norm.surprise(entry):
         return [replace(entry, status="held", reason=f"{_SURPRISE}: {reason}")]
     return [accepted]
+
+
+def is_possible_blunder(entry: LabEntry) -> bool:
+    """Held for being a surprise, not for being impossible."""
+    return entry.status == "held" and entry.reason.startswith(_SURPRISE)
 
 
 def as_result(entry: LabEntry) -> LabResult:

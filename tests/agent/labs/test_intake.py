@@ -91,6 +91,34 @@ def test_an_import_is_whole_once_and_can_withdraw(lab, tmp_path):
     assert results(tmp_path) == [(85, "withdrawn"), (20, "accepted")]
 
 
+def test_corrections_arrive_with_or_without_their_time(lab, tmp_path):
+    file = tmp_path / "labs.csv"
+    rows = [
+        FIRST.replace("08:00,pen,85", x) for x in ("08:00,pen,85", "09:00,pen,58", "10:00,pen,85")
+    ]
+    for count in (1, 2, 3, 3):
+        file.write_text(HEADER + "".join(rows[:count]))
+        lab("import", file)
+    assert results(tmp_path) == [(85, "superseded"), (58, "superseded"), (85, "accepted")]
+    file.write_text("sampled_at,property,value\n2024-03-01 06:00,pen,87\n")
+    assert "1 corrected" in lab("import", file)
+    assert "1 known already" in lab("import", file)
+    assert results(tmp_path)[-1] == (87, "accepted")
+
+
+def test_a_withdrawal_spares_the_retest(lab, tmp_path):
+    file = tmp_path / "labs.csv"
+    withdrawal = FIRST.replace("08:00,pen,85,", "09:00,pen,,withdrawn")
+    file.write_text(HEADER + withdrawal + FIRST.replace("08:00,pen,85", "10:00,pen,99"))
+    lab("import", file)
+    assert results(tmp_path) == [(99, "accepted")]
+
+    file.write_text(HEADER + FIRST.replace("08:00,pen,85,", "11:00,pen,99,withdrawn"))
+    assert "1 withdrawn" in lab("import", file)
+    lab("add", "pen", 99, "--sampled-at", "2024-03-01 06:00")
+    assert "0 withdrawn" in lab("import", file)
+
+
 @pytest.fixture
 def source(tmp_path):
     def polled(table, action):
@@ -167,3 +195,9 @@ async def test_tags_give_each_result_once_over_a_restart(tmp_path, keys):
                 await until(lambda: "is accepted" in messages(tmp_path))
                 await more_scans(agent, 5)
         assert results(tmp_path) == [(dcs.read("LAB.PENETRATION.VALUE"), "accepted")]
+
+        if keys:  # Another value under the same id may be the start of the next result.
+            write_config(tmp_path, dcs, text.replace('value = "lab"', 'value = "outlet"'))
+            async with running(path):
+                await until(lambda: "but lab_id has not" in messages(tmp_path))
+            assert len(results(tmp_path)) == 1
