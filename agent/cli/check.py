@@ -21,8 +21,11 @@ def check(
 ) -> None:
     """Say what is wrong with a configuration. Nothing is written to the plant."""
     from ..config.load import load_config
+    from ..web.listening import tls_context
 
     config = load_config(path)
+    if config.web is not None:
+        tls_context(config.web, config.folder)
     console.print(printable(f"{path} is valid."))
     _summarise(config)
     if not config.servers:

@@ -58,10 +58,7 @@ def build_app(wanted: str = "") -> typer.Typer:
         callback=_root,
     )
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        try:
-            module = import_module(f".{name}", __package__)
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
+        module = import_module(f".{name}", __package__)
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:

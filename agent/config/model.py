@@ -4,8 +4,9 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ..files.options import FileOptions
 from ..historian.settings import HistorianSettings
 from ..opcua.settings import ServerSettings
 from ..sdk import History, Plugin, Window
+from ..sdk.loading import describe_error
+from ..sdk.stepping import Stepper
 from ..web.settings import WebSettings
 from .catalogue import find_plugin
 from .problems import suggest
@@ -73,22 +76,59 @@ class PluginConfig:
     training: Window | None
     memory: Window
     ranges: Mapping[str, tuple[float, float]]
+    fingerprint: str
+    module: str
+    """Of its class. That of a file changes with the file's content."""
+
+    @classmethod
+    def of(
+        cls,
+        host: HostSettings,
+        recipe: Recipe,
+        kind: type[Plugin[Any]],
+        scan: str,
+        ranges: Mapping[str, tuple[float, float]],
+    ) -> Self:
+        """Asks an instance of the plugin. Raises ValueError, with the cause, if that fails."""
+        try:
+            stepper = Stepper(recipe.create(kind))
+            training, memory = stepper.plugin.training(), stepper.plugin.memory()
+        except BaseException as error:
+            raise ValueError(
+                error if type(error) is ValueError else describe_error(error)
+            ) from None
+        if not isinstance(memory, Window) or not isinstance(training, Window | None):
+            raise ValueError("`memory` must return a Window, and `training` a Window or None")
+        outputs = stepper.declared
+        if outputs is not None and not (
+            isinstance(outputs, Mapping)
+            and all(isinstance(x, str) for x in chain(*outputs.items()))
+        ):
+            raise ValueError("`outputs` must return a dict of names and units, or None")
+        return cls(
+            host=host,
+            recipe=recipe,
+            kind=kind,
+            scan=scan,
+            tags=stepper.tags,
+            mvs=stepper.mvs,
+            labs=stepper.labs,
+            outputs=None if outputs is None else {str(k): str(v) for k, v in outputs.items()},
+            training=training,
+            memory=memory,
+            ranges=ranges,
+            fingerprint=recipe.fingerprint(kind),
+            module=kind.__module__,
+        )
 
     @property
     def name(self) -> str:
         return self.host.name
 
     @property
-    def fingerprint(self) -> str:
-        return self.recipe.fingerprint(self.kind)
-
-    @property
     def written(self) -> tuple[str, ...]:
         """The tags that it moves or publishes to."""
         return (*self.mvs, *self.host.publish.values(), *self.host.publish_quality.values())
-
-    def create(self) -> Plugin[Any]:
-        return self.recipe.create(self.kind)
 
 
 def within_ranges(history: History, ranges: Mapping[str, tuple[float, float]]) -> History:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from ..errors import InputError
+from ..sdk.loading import describe_error
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 _MOST_SHOWN = 30
@@ -61,7 +62,9 @@ class Problems:
                 place = key + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in path)
                 if place not in self._found.values():
                     self.add(place, _explain(error, model, path, also))
-            return None
+        except BaseException as error:  # From a validator in a user's plugin.
+            self.add(key, describe_error(error))
+        return None
 
     def raise_any(self) -> None:
         if not self._found:

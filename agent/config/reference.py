@@ -32,8 +32,9 @@ def describe_class(kind: type) -> str:
 
 
 def settings_rows(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, str, str, str]]:
-    """A row under HEADINGS for each key, those of inner tables included."""
-    for name, field in model.model_fields.items():
+    """A row under HEADINGS for each key, also of inner tables. Required keys come first."""
+    fields = sorted(model.model_fields.items(), key=lambda item: not item[1].is_required())
+    for name, field in fields:
         kind = _kind(Annotated[field.annotation, None, *field.metadata])
         meaning = " ".join((field.description or "").split())
         yield prefix + name, kind, _default(field, kind), meaning

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..sdk import Controller, Lab, Settings
-from ..sdk.loading import describe_error
 from ..sdk.settings import find_names
-from ..sdk.stepping import Stepper
 from .catalogue import find_plugin
 from .model import PluginConfig, Recipe, ScanConfig
 from .problems import Problems, suggest
@@ -79,34 +77,19 @@ class References:
             return
         self._settings[host.name] = settings
         units: dict[str, str] = {}
-        for _, used in find_names(settings):
+        names = list(find_names(settings))
+        for _, used in names:
             described = (self._labs if isinstance(used, Lab) else self._tags).get(used)
             if described and described.unit:
                 units[str(used)] = described.unit
             elif source := self._plugins.get(self._owner(used) or ""):
                 units[str(used)] = (source.outputs or {}).get(used.partition(".")[2], "")
         recipe = Recipe(host.name, host.type, own, self._scans[scan].period, self._folder, units)
+        ranges = {str(n): tag.range for _, n in names if (tag := self._tags.get(n)) and tag.range}
         try:
-            stepper = Stepper(recipe.create(kind))
-            training, memory = stepper.plugin.training(), stepper.plugin.memory()
-        except Exception as error:
-            plain = type(error) is ValueError
-            self._problems.add(key, str(error) if plain else describe_error(error))
-            return
-        ranges = {t: tag.range for t in stepper.tags if (tag := self._tags.get(t)) and tag.range}
-        self._plugins[host.name] = PluginConfig(
-            host=host,
-            recipe=recipe,
-            kind=kind,
-            scan=scan,
-            tags=stepper.tags,
-            mvs=stepper.mvs,
-            labs=stepper.labs,
-            outputs=stepper.declared,
-            training=training,
-            memory=memory,
-            ranges=ranges,
-        )
+            self._plugins[host.name] = PluginConfig.of(host, recipe, kind, scan, ranges)
+        except ValueError as error:
+            self._problems.add(key, str(error))
 
     def _check_tags(self) -> None:
         written_nodes: dict[tuple[str | None, str | None], str] = {}

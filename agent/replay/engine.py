@@ -11,7 +11,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config.model import Config, ScanConfig, within_ranges
+from ..config.model import Config, PluginConfig, ScanConfig, within_ranges
 from ..errors import InputError, SidecutError
 from ..historian.records import Event, LabEntry
 from ..labs.judging import Expectation
@@ -21,8 +21,9 @@ from ..scan.scanner import Board, Scanner, Tick
 from ..sdk import History, NotReady, State, Trained
 from ..sdk.plugin import Severity
 from ..sdk.settings import format_duration
+from ..sdk.storage import unpack
 from ..times import format_time
-from ..training.job import fit
+from ..training.job import fit, pack_model
 from .lab_book import LabBook
 from .record import Record, RecordedField
 
@@ -158,14 +159,18 @@ class _Replay:
                 f"The scan {scan.name} has a period of {format_duration(scan.period)}, but the "
                 f"rows are {format_duration(period)} apart, so it ran once for each row."
             )
-        silent: dict[str, dict[str, str]] = {"publish": {}, "publish_quality": {}}
-        plugins = tuple(
-            replace(
-                p, recipe=replace(p.recipe, period=period), host=p.host.model_copy(update=silent)
-            )
-            for p in scan.plugins
-        )
-        return replace(scan, period=period, plugins=plugins, watchdog=None)
+        plugins = []
+        for plugin in scan.plugins:
+            host = plugin.host.model_copy(update={"publish": {}, "publish_quality": {}})
+            recipe = replace(plugin.recipe, period=period)
+            try:
+                plugins.append(PluginConfig.of(host, recipe, plugin.kind, scan.name, plugin.ranges))
+            except ValueError as error:
+                raise InputError(
+                    f"{self._config.path}: {plugin.name} does not suit rows that are "
+                    f"{format_duration(period)} apart: {error}"
+                ) from None
+        return replace(scan, period=period, plugins=tuple(plugins), watchdog=None)
 
     def _shortest_gap(self, scanner: Scanner) -> float:
         """A row that comes a little early still gets its scan."""
@@ -198,6 +203,9 @@ class _Replay:
         plugin, trouble = learner.hosted.config, ""
         try:
             trained = fit(plugin.recipe, history, learner.model, plugin.kind)
+            if learner.model is None:
+                # Shows whether it could be stored; doing that after each lab result would be slow.
+                trained = replace(trained, model=unpack(pack_model(trained)))
         except NotReady as waiting:
             trouble = f"not trained: {waiting}"
         except SidecutError as error:

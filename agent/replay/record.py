@@ -56,7 +56,11 @@ class RecordedField:
 
     def __init__(self, record: Record, tags: Sequence[str]) -> None:
         self._record = record
+        self.tags = tags
         self._table = History(0.0, record.times, record.given).matrix(tags)
+
+    def part(self, tags: Sequence[str]) -> "RecordedField":
+        return RecordedField(self._record, tags)
 
     async def read(self, timeout: float) -> Frame:
         values = self._table[self._record.row]

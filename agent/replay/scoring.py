@@ -6,7 +6,7 @@ import numpy as np
 
 from ..config.model import Config
 from ..historian.records import LabEntry
-from ..labs.judging import as_result
+from ..labs.judging import as_result, is_possible_blunder
 from ..sdk import History
 from .baselines import Vector, hold_last_lab, pls_with_bias
 from .engine import Outcome, row_before
@@ -29,17 +29,24 @@ class Comparison:
     scans: list[int]
     """For each, the last scan up to its sampling time that did not know it."""
     held: list[LabEntry]
+    with_held: dict[str, float]
+    """Each estimate's RMSE if the results that were held as possible blunders count too."""
 
     @property
     def values(self) -> Vector:
         return np.array([result.value for result in self.results])
 
     def remark(self) -> str:
-        return (
+        text = (
             f"{len(self.results)} accepted results were sampled during the replay; each is "
-            "compared with the estimate given before it was known. "
-            f"Held results, which are left out: {len(self.held)}."
+            "compared with the estimate given before it was known."
         )
+        if self.held:
+            text += f" Held results, which are left out: {len(self.held)}."
+        if self.with_held:
+            figures = ", ".join(f"{name} {error:.3g}" for name, error in self.with_held.items())
+            text += f" If the possible blunders among them were right, the RMSE is: {figures}."
+        return text
 
     def table(self) -> list[list[str | float | int | None]]:
         """A row under HEADINGS for each estimate, all scored on the same results.
@@ -71,7 +78,6 @@ class Comparison:
 def compare(config: Config, outcome: Outcome) -> list[Comparison]:
     """One comparison for each lab property that a plugin estimates."""
     record, times = outcome.record, outcome.times
-    longest_age = 3 * float(np.median(np.diff(times))) if len(times) > 1 else 0.0
     comparisons = []
     for lab, entries in outcome.labs.items():
         plugins = [p for p in config.estimators(lab) if f"{p.name}.value" in outcome.outputs]
@@ -88,13 +94,29 @@ def compare(config: Config, outcome: Outcome) -> list[Comparison]:
             for p in plugins
             if {f"{p.name}.low", f"{p.name}.high"} <= outcome.outputs.keys()
         }
-        results, scans = [], []
-        for entry in accepted:
-            row = row_before(record.times, outcome.rows, entry)
-            near = row is not None and entry.sampled_at - record.times[row] <= longest_age
-            if near and not entry.censored:
-                results.append(entry)
-                scans.append(int(np.searchsorted(times, record.times[row])))
         held = [e for e in entries if e.status == "held" and e.sampled_at >= outcome.start]
-        comparisons.append(Comparison(lab, series, bands, results, scans, held))
+        results, scans = _scorable(accepted, outcome)
+        # They are held for their distance from our estimate, so leaving them out favours us.
+        doubted, their_scans = _scorable([e for e in held if is_possible_blunder(e)], outcome)
+        truth = np.array([entry.value for entry in results + doubted])
+        errors = {name: values[scans + their_scans] - truth for name, values in series.items()}
+        with_held = {
+            name: float(np.sqrt(np.nanmean(error**2)))
+            for name, error in errors.items()
+            if doubted and not np.isnan(error).all()
+        }
+        comparisons.append(Comparison(lab, series, bands, results, scans, held, with_held))
     return comparisons
+
+
+def _scorable(entries: list[LabEntry], outcome: Outcome) -> tuple[list[LabEntry], list[int]]:
+    """The entries with a value and a scan shortly before their sampling, and those scans."""
+    times, rows = outcome.times, outcome.record.times
+    longest_age = 3 * float(np.median(np.diff(times))) if len(times) > 1 else 0.0
+    kept, scans = [], []
+    for entry in entries:
+        row = row_before(rows, outcome.rows, entry)
+        if row is not None and entry.sampled_at - rows[row] <= longest_age and not entry.censored:
+            kept.append(entry)
+            scans.append(int(np.searchsorted(times, rows[row])))
+    return kept, scans

@@ -25,6 +25,11 @@ class Frame:
 
 
 class Field(Protocol):
+    tags: Sequence[str]
+
+    def part(self, tags: Sequence[str]) -> "Field":
+        """Some of the tags, to be read on their own."""
+
     async def read(self, timeout: float) -> Frame:
         """Never raises: what could not be read is bad."""
 
@@ -47,13 +52,18 @@ class LiveField:
         written: Collection[str] = (),
     ) -> None:
         self._places = {name: (links[str(tag.server)], str(tag.node)) for name, tag in tags.items()}
+        self._settings, self._links = tags, links
         names = list(tags)
+        self.tags: Sequence[str] = names
         self._parts = []
         for link in dict.fromkeys(link for link, _ in self._places.values()):
             indexes = [i for i, name in enumerate(names) if self._places[name][0] is link]
             nodes = [self._places[names[i]][1] for i in indexes]
             writable = [self._places[names[i]][1] for i in indexes if names[i] in written]
             self._parts.append((link, link.group(nodes, writable), np.array(indexes)))
+
+    def part(self, tags: Sequence[str]) -> "LiveField":
+        return LiveField({tag: self._settings[tag] for tag in tags}, self._links)
 
     async def read(self, timeout: float) -> Frame:
         batches = await asyncio.gather(*(link.read(g, timeout) for link, g, _ in self._parts))

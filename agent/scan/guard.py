@@ -12,6 +12,7 @@ from ..sdk import Quality, Value
 from .outlet import Outlet
 
 Fit: TypeAlias = Callable[[str, float, float, float], float]
+PENDING = "the readback does not show the last move yet"
 QUALITY_CODES = {Quality.GOOD: GOOD_CODE, Quality.UNCERTAIN: 64, Quality.BAD: 0}
 
 
@@ -22,17 +23,22 @@ class Result(NamedTuple):
     active: bool
     outputs: Mapping[str, Value]
 
+    def output(self, name: str) -> Value:
+        return self.outputs.get(name) or Value.bad(f"the step gave no {name}")
+
 
 @dataclass(frozen=True, slots=True)
 class Decision:
     tag: str
     plugin: str
     requested: float | None
-    verdict: Literal["write", "shadow", "local", "refuse"]
+    verdict: Literal["write", "shadow", "wait", "refuse"]
+    """To wait, as for the operator's permit, is no fault."""
     reason: str = ""
     value: float = math.nan
     """What to write."""
     limited: bool = False
+    is_move: bool = False
 
 
 class Guard:
@@ -41,7 +47,7 @@ class Guard:
     def __init__(self, scan: ScanConfig, fit: Fit) -> None:
         written = [tag for plugin in scan.plugins for tag in plugin.written]
         written += [scan.watchdog] if scan.watchdog else []
-        self.outlets = {tag: Outlet(tag, scan.tags[tag].write) for tag in written}
+        self.outlets = {tag: Outlet(tag, scan.tags[tag].write, scan.period) for tag in written}
         self._fit = fit
         self._watchdog = scan.watchdog
         self._count = math.nan
@@ -89,26 +95,33 @@ class Guard:
         self._count = count
         return Decision(outlet.tag, "", count, "write", value=count)
 
+    def vouch(
+        self, results: Sequence[Result], values: Mapping[str, Value], written: Sequence[Decision]
+    ) -> list[Decision]:
+        """The quality tags, once it is known which of `judge`'s decisions were `written`."""
+        limited = {decision.tag: decision.limited for decision in written}
+        decisions = []
+        for result in results:
+            host = result.plugin.host
+            for name, tag in host.publish_quality.items():
+                quality = result.output(name).quality
+                if name in host.publish and host.publish[name] not in limited:
+                    quality = Quality.BAD
+                elif name in host.publish and limited[host.publish[name]]:
+                    quality = Quality.UNCERTAIN
+                decisions.append(self._decide(tag, result, QUALITY_CODES[quality], "", values))
+        return decisions
+
     def _publish(self, result: Result, values: Mapping[str, Value]) -> list[Decision]:
         host = result.plugin.host
         decisions = []
-        for name in host.publish | host.publish_quality:
-            output = result.outputs.get(name, Value.bad(f"the step gave no {name}"))
-            quality = output.quality
-            if name in host.publish:
-                # The DCS gets an uncertain value only if it is told so, or the user accepts that.
-                told = name in host.publish_quality or host.accept_uncertain
-                unfit = quality > (Quality.UNCERTAIN if told else Quality.GOOD)
-                veto = f"{name} is {quality}: {output.reason}" if unfit else ""
-                decision = self._decide(host.publish[name], result, output.value, veto, values)
-                decisions.append(decision)
-                if decision.verdict != "write":
-                    quality = Quality.BAD
-                elif decision.limited:
-                    quality = max(quality, Quality.UNCERTAIN)
-            if name in host.publish_quality:
-                code = QUALITY_CODES[quality]
-                decisions.append(self._decide(host.publish_quality[name], result, code, "", values))
+        for name, tag in host.publish.items():
+            output = result.output(name)
+            # The DCS gets an uncertain value only if it is told so, or the user accepts that.
+            told = name in host.publish_quality or host.accept_uncertain
+            unfit = output.quality > (Quality.UNCERTAIN if told else Quality.GOOD)
+            veto = f"{name} is {output.quality}: {output.reason}" if unfit else ""
+            decisions.append(self._decide(tag, result, output.value, veto, values))
         return decisions
 
     def _decide(
@@ -122,7 +135,9 @@ class Guard:
     ) -> Decision:
         outlet = self.outlets[tag]
         finite = math.isfinite(requested)
-        refusal = Decision(tag, result.plugin.name, requested if finite else None, "refuse")
+        refusal = Decision(
+            tag, result.plugin.name, requested if finite else None, "refuse", is_move=move
+        )
         local = outlet.local(values)
         trouble = (
             veto
@@ -133,9 +148,11 @@ class Guard:
         if not result.active:
             return replace(refusal, verdict="shadow", reason=trouble or local)
         if local:
-            return replace(refusal, verdict="local", reason=local)
+            return replace(refusal, verdict="wait", reason=local)
         if trouble:
             return replace(refusal, reason=trouble)
+        if outlet.pending:
+            return replace(refusal, verdict="wait", reason=PENDING)
         low, high = outlet.bounds()
         allowed = min(max(requested, low), high)
         try:

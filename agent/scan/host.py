@@ -2,7 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TypeVar
 
 from ..config.model import ScanConfig
 from ..sdk import Value
@@ -11,6 +13,8 @@ from ..threads import Worker
 from .hosted import Hosted
 from .notices import Emit
 from .outlet import Outlet
+
+T = TypeVar("T")
 
 
 class Host:
@@ -42,48 +46,60 @@ class Host:
             for hosted in self.plugins:
                 if time.monotonic() > deadline:
                     return
-                if hosted.busy:
-                    step = hosted.failed("it has not returned from an earlier step")
-                else:
-                    mvs = hosted.config.mvs
-                    actuators = {mv: self._outlets[mv].actuator(hosted.name, private) for mv in mvs}
-                    step = hosted.step(scan_time, private, actuators)
+                mvs = hosted.config.mvs
+                actuators = {mv: self._outlets[mv].actuator(hosted.name, private) for mv in mvs}
+                step = _in_turn(hosted, partial(hosted.step, scan_time, private, actuators))
+                step = step or hosted.failed("it has not returned from an earlier call")
                 self._share(hosted, step, private)
                 steps.append(step)
 
-        if self._worker is None:
-            chain()
-        else:
-            try:
-                await asyncio.wait_for(self._worker.run(chain), deadline - time.monotonic())
-            except TimeoutError:
-                # A thread cannot be killed, so it is left behind with the plugin that holds it.
-                self._worker.close()
-                self._worker = Worker(self._thread_name)
+        await self._run(chain, deadline - time.monotonic())
         finished = list(steps)
         for index, hosted in enumerate(self.plugins):
             if index < len(finished):
                 hosted.last = finished[index]
-            elif hosted.busy:
+            elif hosted.turn.locked():
                 hosted.last = hosted.failed("its step did not end within the scan")
             else:
                 hosted.last = hosted.failed("the scan ran out of time before its step")
             self._share(hosted, hosted.last, values)
 
-    async def capture(self, timeout: float) -> None:
-        """Have every plugin's state put into its `stored`; give up on those that take too long."""
-        if self._worker is not None:
-            jobs = [asyncio.wrap_future(self._worker.submit(p.capture)) for p in self.plugins]
-            _, late = await asyncio.wait(jobs, timeout=timeout)
-            for job in late:
-                job.cancel()
+    async def call_each(self, method: Callable[[Hosted], None], timeout: float) -> None:
+        """Call `prepare` or `capture` of every plugin, between scans, for at most `timeout`."""
+
+        def call() -> None:
+            for hosted in self.plugins:
+                _in_turn(hosted, partial(method, hosted))
+
+        await self._run(call, timeout)
 
     def close(self) -> None:
         if self._worker is not None:
             self._worker.close()
+
+    async def _run(self, job: Callable[[], None], timeout: float) -> None:
+        if self._worker is None:
+            job()
+            return
+        try:
+            await asyncio.wait_for(self._worker.run(job), timeout)
+        except TimeoutError:
+            # A thread cannot be killed, so it is left behind with the plugin that holds it.
+            self._worker.close()
+            self._worker = Worker(self._thread_name)
 
     def _share(self, hosted: Hosted, step: Step, values: dict[str, Value]) -> None:
         for tag in self._expected[hosted.name]:
             values[tag] = Value.bad(step.reason or f"{hosted.name} gave no such output")
         for output, value in step.outputs.items():
             values[f"{hosted.name}.{output}"] = value
+
+
+def _in_turn(hosted: Hosted, call: Callable[[], T]) -> T | None:
+    """None if a thread that was left behind is still inside the plugin."""
+    if not hosted.turn.acquire(blocking=False):
+        return None
+    try:
+        return call()
+    finally:
+        hosted.turn.release()

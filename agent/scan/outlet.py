@@ -6,14 +6,17 @@ from collections.abc import Mapping
 from ..config.tables import WriteSettings
 from ..sdk import Actuator, Quality, Value
 
+# A readback can lag behind a write, as through a gateway. It gets the longer of these two.
+_LAG_SCANS = 2
+_LAG_SECONDS = 2.0
 # After this many moves in a row that the readback ignores, it counts as a limit of the DCS ...
-_IGNORED_MOVES = 3
+_IGNORED_MOVES = 2
 # ... for this many scans, after which a move in that direction is tried again.
 _HELD_SCANS = 20
 
 
 class Outlet:
-    def __init__(self, tag: str, settings: WriteSettings | None) -> None:
+    def __init__(self, tag: str, settings: WriteSettings | None, period: float) -> None:
         """Without `settings`, which only a replay allows, nothing can be written."""
         self.tag = tag
         self.settings = settings
@@ -25,6 +28,8 @@ class Outlet:
         self.mismatch = ""
         """How the readback differs from the last write, if it does."""
         self._sent: tuple[str, float] | None = None
+        self._patience = max(_LAG_SCANS, math.ceil(_LAG_SECONDS / period))
+        self._waited = 0
         self._follows: str | None = None
         self._ignored = {1: 0, -1: 0}
         self._held = {1: 0, -1: 0}
@@ -61,6 +66,10 @@ class Outlet:
             self._follows = plugin
             self.mismatch = "" if moved else self.mismatch
             return
+        if not moved and self._waited < self._patience:
+            # A move from this stale value would undo the last one, and the two would see-saw.
+            self._sent, self._follows, self._waited = sent, plugin, self._waited + 1
+            return
         cause = "an operator or the DCS changed it" if moved else "the DCS clamped or undid it"
         self.mismatch = (
             f"{written:g} was written but the readback is {self.readback:g}: {cause}; "
@@ -72,8 +81,13 @@ class Outlet:
             if self._ignored[direction] >= _IGNORED_MOVES:
                 self._held[direction] = _HELD_SCANS
 
-    def was_written(self, plugin: str, value: float) -> None:
-        self._sent = (plugin, value)
+    def was_moved(self, plugin: str, value: float) -> None:
+        self._sent, self._waited = (plugin, value), 0
+
+    @property
+    def pending(self) -> bool:
+        """The last move has not shown in the readback yet, and still may."""
+        return self._sent is not None
 
     def local(self, values: Mapping[str, Value]) -> str:
         """Says so if the permit is good and off. That is the operator's choice, and no fault."""
@@ -91,11 +105,27 @@ class Outlet:
                 return f"the {role} {tag} is {values[tag].quality}: {values[tag].reason}"
         if self.min > self.max:
             return f"the narrowed limits, {self.min:g} to {self.max:g}, leave no room"
-        nearest = min(max(self.readback, self.min), self.max)
-        if from_readback and not self.same(nearest, self.readback):
-            # Someone put it there on purpose; pulling it back in would be a bump.
-            return f"the readback {self.readback:g} is outside {self.min:g} to {self.max:g}"
-        return ""
+        if not from_readback or self.settings is None:
+            return ""
+        # Someone put it there on purpose; pulling it back in would be a bump.
+        low, high = self.settings.min, self.settings.max
+        if self.same(min(max(self.readback, low), high), self.readback):
+            # Limits that have just been narrowed are entered if one move gets there.
+            low, high = self.min, self.max
+            if low - self.max_move <= self.readback <= high + self.max_move:
+                return ""
+        return f"the readback {self.readback:g} is outside {low:g} to {high:g}"
+
+    def unchanged(self, fresh: Mapping[str, float], *, move: bool) -> bool:
+        """Whether a second look, with NaN for what is not good, still allows the write."""
+        assert self.settings is not None
+        allowing = self.settings.permit_value
+        # A permit that a plugin computes is not looked at again.
+        permitted = fresh.get(self.permit_tag or "", allowing) == allowing
+        from_readback = move or math.isfinite(self.max_move)
+        return permitted and (
+            not from_readback or self.same(fresh[self.readback_tag], self.readback)
+        )
 
     def bounds(self) -> tuple[float, float]:
         """The lowest and highest value that may be written now."""

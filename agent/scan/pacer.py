@@ -5,11 +5,13 @@ import math
 import time
 
 from .clock import Clock
+from .hosted import Hosted
 from .notices import Emit, Notices
 from .scanner import Scanner, Tick
 
 # Real seconds between two captures of the plugins' state.
 _CAPTURE_EVERY = 5.0
+_LONGEST_START = 5.0
 _LONGEST_STOP = 3.0
 
 
@@ -38,11 +40,13 @@ class Pacer:
         finally:
             self.task.cancel()
         await asyncio.wait([self.task])
-        await self.scanner.host.capture(_LONGEST_STOP)
+        await self.scanner.host.call_each(Hosted.capture, _LONGEST_STOP)
         self.scanner.host.close()
 
     async def _run(self) -> None:
         clock, config = self._clock, self.scanner.config
+        # Loading a model can take longer than a quick scan's period.
+        await self.scanner.host.call_each(Hosted.prepare, clock.patience(_LONGEST_START))
         origin, number = clock.monotonic(), 0
         captured = time.monotonic()
         while True:
@@ -69,7 +73,7 @@ class Pacer:
             self._tell("")
             if began - captured >= _CAPTURE_EVERY:
                 captured = began
-                await self.scanner.host.capture(clock.patience(config.period / 2))
+                await self.scanner.host.call_each(Hosted.capture, clock.patience(config.period / 2))
 
     def _tell(self, trouble: str) -> None:
         self._notices.update(f"scan {self.scanner.config.name}", "overrun", trouble, "")

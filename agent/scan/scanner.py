@@ -13,7 +13,7 @@ from ..sdk import Quality, Value
 from ..sdk.plugin import Severity
 from .checks import InputChecks
 from .field import Field, Frame
-from .guard import Decision, Guard, Result
+from .guard import PENDING, Decision, Guard, Result
 from .host import Host
 from .notices import Emit, Notices
 from .writing import Journal, Writer
@@ -77,7 +77,7 @@ class Scanner:
         self._source = f"scan {config.name}"
         self._tags = tuple(config.tags)
         self._checks = InputChecks(config.tags)
-        self._writer = Writer(field, self._tags, self.guard.outlets, journal, authority)
+        self._writer = Writer(field, self.guard.outlets, journal, authority)
         self._notices = Notices(emit)
         used = {tag for plugin in config.plugins for tag in plugin.tags}
         for outlet in self.guard.outlets.values():
@@ -93,14 +93,16 @@ class Scanner:
         deadline = began + tick.allowance
 
         frame = await self._field.read(min(_READ_SHARE * tick.allowance, _LONGEST_READ))
-        read_at = time.monotonic()
         frame = self._checks.apply(frame, tick.time, tick.monotonic)
         values = self._gather(frame, tick)
         self.guard.observe(values)
         await self.host.run(tick.time, values, began + _PLUGIN_SHARE * tick.allowance)
         results = [Result(p.config, p.active, p.last.outputs) for p in self.host.plugins]
         decisions = self.guard.judge(results, values)
-        attempts = await self._writer.carry_out(tick.time, decisions, read_at, deadline)
+        attempts = await self._writer.carry_out(tick.time, decisions, began, deadline)
+        written = [d for d, a in zip(decisions, attempts, strict=True) if a.outcome == "written"]
+        decisions += (qualities := self.guard.vouch(results, values, written))
+        attempts += await self._writer.carry_out(tick.time, qualities, began, deadline)
         self.fault = self._find_fault(values, decisions, attempts)
         self.watchdog_fault = self.fault or await self._beat(values, deadline)
         self._record(tick, frame)
@@ -191,7 +193,7 @@ class Scanner:
             severity: Severity = "error" if step.error else "warning"
             update(hosted.name, "outputs", trouble, "outputs are good", severity)
         for attempt in self.attempts:
-            if attempt.outcome != "shadow":
+            if attempt.outcome != "shadow" and attempt.reason != PENDING:
                 trouble = "" if attempt.outcome == "written" else _describe(attempt)
                 update(attempt.plugin, attempt.tag, trouble, f"writing {attempt.tag} again")
         for outlet in self.guard.outlets.values():

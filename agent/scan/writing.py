@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..historian.records import WriteAttempt
-from ..sdk import Quality, Value
+from ..sdk import Quality
 from .field import Field
 from .guard import Decision
 from .outlet import Outlet
@@ -40,14 +40,16 @@ class Writer:
     def __init__(
         self,
         field: Field,
-        tags: Sequence[str],
         outlets: Mapping[str, Outlet],
         journal: Journal,
         authority: Callable[[], float],
     ) -> None:
         """`authority` gives the moment, on `time.monotonic`, until which this agent may write."""
         self._field = field
-        self._indexes = {tag: index for index, tag in enumerate(tags)}
+        watched = {tag for o in outlets.values() for tag in (o.readback_tag, o.permit_tag)}
+        self._watched = [tag for tag in field.tags if tag in watched]
+        # On their own, so that a second look waits for no other tag and no other server.
+        self._loops = field.part(self._watched)
         self._outlets = outlets
         self._journal = journal
         self._authority = authority
@@ -68,7 +70,7 @@ class Writer:
         if trouble := await _wait_for_audit(stored, deadline):
             outcomes = dict.fromkeys(wanted, ("blocked", trouble))
         elif time.monotonic() - read_at > FRESH_SECONDS:
-            outcomes = await self._look_again(list(wanted), deadline)
+            outcomes = await self._look_again(decisions, deadline)
         outcomes |= await self.send(
             {t: v for t, v in wanted.items() if t not in outcomes}, deadline
         )
@@ -84,8 +86,8 @@ class Writer:
                     written=decision.value if outcome in ("written", "unknown") else None,
                 )
                 settled.append(attempts[index])
-                if outcome == "written":
-                    self._outlets[decision.tag].was_written(decision.plugin, decision.value)
+                if outcome == "written" and decision.is_move:
+                    self._outlets[decision.tag].was_moved(decision.plugin, decision.value)
         self._journal.writes(settled)
         return attempts
 
@@ -102,30 +104,19 @@ class Writer:
             return dict.fromkeys(values, ("blocked", "the result came too late for its scan"))
         return await self._field.write(values, min(deadline - now, authority - now, _LONGEST_WAIT))
 
-    async def _look_again(self, tags: list[str], deadline: float) -> dict[str, tuple[str, str]]:
-        """Block the writes whose permit or readback has changed while the plugins ran."""
-        outlets = [self._outlets[tag] for tag in tags]
-        frame = await self._field.read(min(max(deadline - time.monotonic(), 0), _LONGEST_WAIT))
-
-        def fresh(tag: str) -> Value:
-            index = self._indexes[tag]
-            return Value(float(frame.values[index]), Quality(frame.qualities[index]))
-
-        blocked = {}
-        for outlet in outlets:
-            changed = False
-            if outlet.permit_tag is not None and outlet.permit_tag in self._indexes:
-                permit = fresh(outlet.permit_tag)
-                changed = permit.quality != Quality.GOOD or bool(
-                    outlet.local({outlet.permit_tag: permit})
-                )
-            if not np.isnan(outlet.readback):
-                readback = fresh(outlet.readback_tag)
-                changed |= readback.quality != Quality.GOOD
-                changed |= not outlet.same(readback.value, outlet.readback)
-            if changed:
-                blocked[outlet.tag] = ("blocked", "its permit or readback changed during the scan")
-        return blocked
+    async def _look_again(
+        self, decisions: Sequence[Decision], deadline: float
+    ) -> dict[str, tuple[str, str]]:
+        """Block the writes whose permit or readback has changed since the scan's read."""
+        frame = await self._loops.read(min(max(deadline - time.monotonic(), 0) / 2, _LONGEST_WAIT))
+        good = np.where(frame.qualities == Quality.GOOD, frame.values, np.nan)
+        fresh = dict(zip(self._watched, good.tolist(), strict=True))
+        return {
+            decision.tag: ("blocked", "its permit or readback changed during the scan")
+            for decision in decisions
+            if decision.verdict == "write"
+            and not self._outlets[decision.tag].unchanged(fresh, move=decision.is_move)
+        }
 
 
 def _attempt(scan_time: float, decision: Decision) -> WriteAttempt:

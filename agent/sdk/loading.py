@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import sys
+import threading
 import traceback
 from pathlib import Path
 from types import ModuleType
@@ -24,7 +25,7 @@ def load_class(reference: str, folder: Path, base: type[T]) -> type[T]:
         raise ValueError(f"there is no file {path}")
     try:
         module = _run_file(path) if source.endswith(".py") else importlib.import_module(source)
-    except (Exception, SystemExit) as error:
+    except BaseException as error:
         raise ValueError(f"{source} could not be loaded: {describe_error(error)}") from error
     found = getattr(module, name, None)
     if not isinstance(found, type):
@@ -50,7 +51,15 @@ def _run_file(path: Path) -> ModuleType:
 
 
 def describe_error(error: BaseException) -> str:
-    """One line with the kind of error, its message and the last place in plugin code."""
+    """One line with the kind of error, its message and the last place in plugin code.
+
+    Plugins can raise anything, so callers catch BaseException. The user's Ctrl-C is raised again.
+    """
+    if (
+        isinstance(error, KeyboardInterrupt)
+        and threading.current_thread() is threading.main_thread()
+    ):
+        raise error
     here = str(Path(__file__).parent)
     frames = [
         frame

@@ -48,9 +48,9 @@ class Actuator:
     max: float = math.inf
     max_move: float = math.inf
     available: bool = True
-    """False while the loop is local, the readback is not good or the tag does not follow writes."""
+    """False while the loop is local, or the readback is not good or lies outside the limits."""
     in_control: bool = False
-    """True if the last scan's proposal was written and the readback shows it.
+    """True if the last move was written, and the readback shows it or may still come to.
 
     When false (first scan, shadow, local, an operator's change, a failed write), start again
     from the readback.

@@ -1,10 +1,10 @@
 """The rules of one step, shared by the agent's plugin host and the test kit. Not public."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class Step:
     """Bad if the step failed or gave only bad outputs."""
     reason: str
     error: BaseException | None = None
+
+    @classmethod
+    def failure(cls, names: Sequence[str], reason: str, error: BaseException | None = None) -> Self:
+        """A step in which each of these outputs is bad."""
+        return cls(dict.fromkeys(names or ["value"], Value.bad(reason)), Quality.BAD, reason, error)
 
 
 class Stepper:
@@ -50,9 +55,9 @@ class Stepper:
         try:
             outputs = self._judge(self.plugin.step(scan), scan._doubt)
         except NotReady as waiting:
-            return self.failed(str(waiting))
-        except (Exception, SystemExit) as error:
-            return self.failed(describe_error(error), error)
+            return self._failed(str(waiting))
+        except BaseException as error:
+            return self._failed(describe_error(error), error)
         doubtful = [value for value in outputs.values() if value.quality is not Quality.GOOD]
         if not doubtful:
             return Step(outputs, Quality.GOOD, "")
@@ -60,10 +65,8 @@ class Stepper:
             return Step(outputs, Quality.BAD, doubtful[0].reason)
         return Step(outputs, Quality.UNCERTAIN, doubtful[0].reason)
 
-    def failed(self, reason: str, error: BaseException | None = None) -> Step:
-        """A step with every output bad."""
-        names = list(self.known) or self.mvs or ["value"]
-        return Step(dict.fromkeys(names, Value.bad(reason)), Quality.BAD, reason, error)
+    def _failed(self, reason: str, error: BaseException | None = None) -> Step:
+        return Step.failure(list(self.known) or self.mvs, reason, error)
 
     def take_events(self) -> list[tuple[Severity, str]]:
         """The plugin's events since the last call."""
@@ -80,6 +83,7 @@ class Stepper:
                     raise TypeError(f"step returned {name!r}, which is not one of its outputs")
                 self.known[str(name)] = None
             number, quality, reason = item if isinstance(item, Value) else Value(item)
+            reason = str(reason)
             if not isinstance(number, float | Real | np.bool_):
                 raise TypeError(f"output {name!r} must be a number, not {type(number).__name__}")
             if quality == Quality.BAD or not math.isfinite(number):

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import AsyncExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, cast
@@ -131,12 +132,18 @@ class Agent:
 
     async def _supervise(self) -> None:
         reported = -math.inf
+        loading: tuple[str, Future[Config]] | None = None
         while not self._stop.is_set():
             await self._follow_lease()
             if self._reload is not None:
-                request, self._reload = self._reload, None
-                self._reloaded = {"request": request, **await self._try_reload()}
-                reported = -math.inf
+                # Loading runs plugins' code, which can hang. A further request replaces this one.
+                loader = Worker("reload")
+                loading = (self._reload, loader.submit(partial(load_config, self.config.path)))
+                loader.close()
+                self._reload = None
+            if loading is not None and loading[1].done():
+                self._reloaded = {"request": loading[0], **await self._try_reload(loading[1])}
+                loading, reported = None, -math.inf
             if self.duty is not None:
                 self.duty.raise_crash()
             if not self.ready.is_set():
@@ -188,16 +195,16 @@ class Agent:
             lease = self.lease
             await duty.stop(save=lease is None or (lease.held and lease.term == self._term))
 
-    async def _try_reload(self) -> dict[str, Any]:
+    async def _try_reload(self, loaded: "Future[Config]") -> dict[str, Any]:
         try:
-            config = await self._files.run(partial(load_config, self.config.path))
+            config = loaded.result()
             for table in _NEED_A_RESTART:
                 if getattr(config, table) != getattr(self.config, table):
                     raise InputError(f"{config.path}: a change in [{table}] needs a restart")
             if not config.servers:
                 raise InputError(f"{config.path} has no [servers] table")
             replaced = await self._open_links(config)
-        except SidecutError as error:
+        except Exception as error:
             message = f"the reload was refused, and the old settings run on: {error}"
             self.emit("error", "agent", message)
             return {"accepted": False, "message": message}

@@ -12,11 +12,15 @@ Controls = Mapping[str, Mapping[str, Any]]
 
 
 def mode_of(plugin: PluginConfig, controls: Controls) -> str:
-    """A mode set at run time holds until `mode` is changed in agent.toml."""
+    """Shadow holds whatever the plugin has become; active only for the loop it was given to."""
     control = controls.get(f"mode:{plugin.name}")
-    if control and control["configured"] == plugin.host.mode:
+    if control and (control["mode"] == "shadow" or control["loop"] == _loop(plugin)):
         return str(control["mode"])
     return plugin.host.mode
+
+
+def _loop(plugin: PluginConfig) -> list[object]:
+    return [plugin.host.type, sorted(plugin.tags), sorted(plugin.mvs)]
 
 
 def limits_of(tag: str, controls: Controls) -> tuple[float | None, float | None]:
@@ -24,12 +28,25 @@ def limits_of(tag: str, controls: Controls) -> tuple[float | None, float | None]
     return control.get("min"), control.get("max")
 
 
-def forget_outdated(historian: Historian, config: Config, controls: Controls) -> None:
-    """Drop modes that agent.toml has overruled, lest they come back when it is changed again."""
-    for plugin in config.plugins.values():
-        control = controls.get(f"mode:{plugin.name}")
-        if control and control["configured"] != plugin.host.mode:
-            historian.controls.set(f"mode:{plugin.name}", None)
+def forget_outdated(historian: Historian, config: Config) -> None:
+    """Call it when a configuration is put to use.
+
+    A mode is dropped if `mode` has changed in agent.toml since the last time, and so is whatever
+    belongs to a controller or a tag that is gone.
+    """
+    controls = historian.controls.all()
+    controllers = {name: plugin for name, plugin in config.plugins.items() if plugin.mvs}
+    current = {f"{kind}:{name}" for name in controllers for kind in ("mode", "configured")}
+    current |= {f"limits:{mv}" for plugin in controllers.values() for mv in plugin.mvs}
+    for name, plugin in controllers.items():
+        before, configured = controls.get(f"configured:{name}"), {"mode": plugin.host.mode}
+        if before != configured:
+            if before is not None:
+                historian.controls.set(f"mode:{name}", None)
+            historian.controls.set(f"configured:{name}", configured)
+    for key in controls.keys() - current:
+        if key.startswith(("mode:", "configured:", "limits:")):
+            historian.controls.set(key, None)
 
 
 def set_mode(
@@ -46,7 +63,7 @@ def set_mode(
         shared = sorted(set(other.mvs) & set(plugin.mvs))
         if mode == "active" == mode_of(other, controls) and shared and other is not plugin:
             raise InputError(f"{other.name} is active on {shared[0]}; put it in shadow first")
-    historian.controls.set(f"mode:{name}", {"mode": mode, "configured": plugin.host.mode})
+    historian.controls.set(f"mode:{name}", {"mode": mode, "loop": _loop(plugin)})
     historian.events.add(Event(now, "info", name, f"the mode was set to {mode}", user))
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -54,6 +54,7 @@ class Duty:
         self._board = Board()
         self._keeper = Keeper(historian, self._flush, emit)
         self._database = Worker("keeper")
+        self._controls = Worker("controls")
         self._migrated = False
         self._scanners: dict[str, Scanner] = {}
         self._links: dict[str, dict[str, Link]] = {}
@@ -90,7 +91,9 @@ class Duty:
             for name, lab in config.labs.items()
             if lab.tags is not None
         ]
-        self._helpers.append(self._clock.spawn(self._keep_syncing()))
+        self._helpers += [
+            self._clock.spawn(self._repeat(job)) for job in (self._sync, self._follow_controls)
+        ]
         self._calendar = Calendar(
             config, self._historian, self.trainer, self._clock.now, self._emit
         )
@@ -99,7 +102,7 @@ class Duty:
     def raise_crash(self) -> None:
         """These tasks never end by themselves, so one that has ended shows a fault in sidecut."""
         for task in (*self._helpers, *(pacer.task for pacer in self.pacers.values())):
-            if task.done() and not task.cancelled():
+            if task.done():
                 task.result()
 
     async def stop(self, *, save: bool) -> None:
@@ -108,6 +111,7 @@ class Duty:
         await self._stop_scans(list(self._scanners), save=save)
         await self.trainer.close()
         self._database.close()
+        self._controls.close()
 
     def _create_scanner(self, scan: ScanConfig, links: Mapping[str, Link]) -> Scanner:
         def authority() -> float:
@@ -140,10 +144,18 @@ class Duty:
         await asyncio.gather(*self._helpers, return_exceptions=True)
         self._helpers = []
 
-    async def _keep_syncing(self) -> None:
+    async def _repeat(self, job: Callable[[], Awaitable[None]]) -> None:
         while True:
             await self._clock.sleep(self._sync_every)
-            await self._sync()
+            await job()
+
+    async def _follow_controls(self) -> None:
+        if self._migrated:
+            scanners = list(self._scanners.values())
+            with suppress(HistorianDown):
+                await self._controls.run(
+                    partial(self._keeper.follow_controls, self.config, scanners)
+                )
 
     async def _sync(self) -> None:
         config, scanners = self.config, list(self._scanners.values())
@@ -160,7 +172,7 @@ class Duty:
         except (HistorianDown, TimeoutError):
             return  # The recorder reports that.
         except Exception as error:
-            trouble = f"modes, lab results and models are not followed: {describe_error(error)}"
+            trouble = f"lab results and models are not followed: {describe_error(error)}"
         self._notices.update("agent", "sync", trouble, "the historian is followed again", "error")
         while not self._keeper.outdated.empty():
             self.trainer.request(self._keeper.outdated.get(), "lab")

@@ -4,6 +4,7 @@ Commands, the console and the training process only change the database. This is
 where such changes reach the plugins.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -11,13 +12,15 @@ from queue import SimpleQueue
 from weakref import WeakKeyDictionary
 
 from ..config.model import Config
+from ..historian.errors import HistorianDown
 from ..historian.records import ModelVersion
 from ..historian.store import Historian
 from ..labs.review import review
 from ..scan.hosted import Hosted
-from ..scan.notices import Emit
+from ..scan.notices import Emit, Notices
 from ..scan.scanner import Scanner
 from ..sdk import History, LabResult, State
+from ..sdk.loading import describe_error
 from ..sdk.storage import unpack
 from ..training.past import accepted_labs, digest, labs_known_at, load_past
 from .controls import forget_outdated, limits_of, mode_of
@@ -43,34 +46,54 @@ class Keeper:
         self._flush = flush
         self._emit = emit
         self._given: WeakKeyDictionary[Hosted, _Given] = WeakKeyDictionary()
+        self._notices = Notices(emit)
+        self._controls_lock = threading.Lock()
+        self._config: Config | None = None
         self._revision: int | None = None
 
+    def follow_controls(self, config: Config, scanners: Sequence[Scanner]) -> None:
+        """Modes and limits. It may run beside `sync`, so that going to shadow never waits."""
+        with self._controls_lock:
+            if config is not self._config:
+                forget_outdated(self._historian, config)
+                self._config = config
+            controls = self._historian.controls.all()
+            for scanner in scanners:
+                for tag, outlet in scanner.guard.outlets.items():
+                    outlet.narrow(*limits_of(tag, controls))
+                for hosted in scanner.host.plugins:
+                    hosted.active = not hosted.config.mvs or (
+                        mode_of(hosted.config, controls) == "active"
+                    )
+
     def sync(self, config: Config, scanners: Sequence[Scanner], now: Callable[[], float]) -> None:
+        """Lab results, models and state. A plugin's first step waits for this."""
         historian = self._historian
         plugins = [hosted for scanner in scanners for hosted in scanner.host.plugins]
-        controls = historian.controls.all()
-        forget_outdated(historian, config, controls)
-        for scanner in scanners:
-            for tag, outlet in scanner.guard.outlets.items():
-                outlet.narrow(*limits_of(tag, controls))
-        for hosted in plugins:
-            hosted.active = not hosted.config.mvs or mode_of(hosted.config, controls) == "active"
-
+        unloaded = any(hosted not in self._given for hosted in plugins)
+        if unloaded:
+            self.follow_controls(config, scanners)
         revision = historian.labs.revision()
         labs_changed = revision != self._revision
-        if labs_changed or any(hosted not in self._given for hosted in plugins):
+        if labs_changed or unloaded:
             # The estimates and rows that a result is paired with may still be on their way.
             self._flush()
-            if review(historian, config, now()):
-                revision = historian.labs.revision()
+            review(historian, config, now())
         labs_of = cache(lambda properties: accepted_labs(historian, properties))
         models = historian.models.active()
         for hosted in plugins:
-            if hosted not in self._given:
-                self._load(hosted, models.get(hosted.name), labs_of(hosted.config.labs), now())
-            elif labs_changed and hosted.config.labs:
-                self._follow_labs(hosted, labs_of(hosted.config.labs), now())
-            self._follow_model(hosted, self._given[hosted], models.get(hosted.name))
+            trouble = ""
+            try:
+                if hosted not in self._given:
+                    self._load(hosted, models.get(hosted.name), labs_of(hosted.config.labs), now())
+                elif labs_changed and hosted.config.labs:
+                    self._follow_labs(hosted, labs_of(hosted.config.labs), now())
+                self._follow_model(hosted, self._given[hosted], models.get(hosted.name))
+            except HistorianDown:
+                raise
+            except Exception as error:
+                trouble = f"its past or its model could not be loaded: {describe_error(error)}"
+            self._notices.update(hosted.name, "loading", trouble, "", "error")
         self._revision = revision
         self.save_states(plugins, now())
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..config.catalogue import find_plugin
 from ..config.model import Config, Recipe
 from ..errors import SidecutError
 from ..historian.records import ModelVersion
@@ -23,6 +24,7 @@ class Job:
 
     recipe: Recipe
     fingerprint: str
+    module: str
     tags: tuple[str, ...]
     labs: tuple[str, ...]
     ranges: Mapping[str, tuple[float, float]]
@@ -43,6 +45,7 @@ class Job:
         return cls(
             recipe=plugin.recipe,
             fingerprint=plugin.fingerprint,
+            module=plugin.module,
             tags=plugin.tags,
             labs=plugin.labs,
             ranges=plugin.ranges,
@@ -64,16 +67,27 @@ def fit(
         trained = recipe.create(kind).train(history, current)
     except NotReady:
         raise
-    except (Exception, SystemExit) as error:
+    except BaseException as error:
         raise SidecutError(describe_error(error)) from error
     if not isinstance(trained, Trained):
         raise SidecutError(f"train must return a Trained, not {type(trained).__name__}")
     return trained
 
 
+def pack_model(trained: Trained) -> bytes:
+    try:
+        return pack(trained.model)
+    except TypeError as error:
+        raise SidecutError(f"the model cannot be stored: {error}") from error
+
+
 def run_job(job: Job, historian: Historian) -> ModelVersion:
     """Train, and store the result whether it is promoted or not. Raises like `fit`."""
     name = job.recipe.name
+    if find_plugin(job.recipe.type_name, job.recipe.folder).__module__ != job.module:
+        raise SidecutError(
+            "the plugin's file has changed since it was loaded; run `sidecut reload`"
+        )
     labs = accepted_labs(historian, job.labs)
     since = -math.inf if job.since is None else job.since
     until = job.until or max(job.now, labs_known_at(labs))
@@ -94,10 +108,6 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
         from .cluster import run_on_cluster
 
         trained = run_on_cluster(job.dask, fit, job.recipe, history, current)
-    try:
-        payload = pack(trained.model)
-    except TypeError as error:
-        raise SidecutError(f"the model cannot be stored: {error}") from error
     rows = len(history.times)
     version = ModelVersion(
         plugin=name,
@@ -119,7 +129,7 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
             "labs_digest": digest(labs),
         },
     )
-    return historian.models.add(version, payload)
+    return historian.models.add(version, pack_model(trained))
 
 
 def _plain(cell: float | str) -> float | str | None:

@@ -1,18 +1,14 @@
 """The process in which models are trained, so that no scan ever waits for one."""
 
 import asyncio
-import multiprocessing
-import os
-import signal
-import threading
 from contextlib import closing
-from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
 from ..errors import SidecutError
 from ..historian.records import ModelVersion
 from ..historian.store import Historian
+from ..processes import spawn
 from ..sdk import NotReady
 from ..sdk.loading import describe_error
 from ..sdk.settings import format_duration
@@ -55,23 +51,13 @@ class TrainingProcess:
 
     def _exchange(self, job: Job) -> ModelVersion | Exception:
         if self._process is None or not self._process.is_alive():
-            context = multiprocessing.get_context("spawn")
-            self._pipe, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs,), daemon=True)
-            process.start()
-            theirs.close()
-            self._process = process
+            self._process, self._pipe = spawn(_serve)
         self._pipe.send(job)
         answer: ModelVersion | Exception = self._pipe.recv()
         return answer
 
 
 def _serve(pipe: Any) -> None:
-    # Ctrl-C reaches the whole process group; it is the agent that decides when this one ends.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if hasattr(os, "nice"):
-        os.nice(5)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
     while True:
         try:
             job = pipe.recv()
@@ -90,10 +76,3 @@ def _answer(job: Job) -> ModelVersion | Exception:
         return SidecutError(
             str(error) if isinstance(error, SidecutError) else describe_error(error)
         )
-
-
-def _exit_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    if parent is not None:
-        wait([parent.sentinel])
-        os._exit(1)

@@ -98,6 +98,9 @@ class Trainer:
             self._emit("info", name, f"model {version.version} ({trigger}) is {verdict}{reason}")
         self.states[name] = trouble
         self._notices.update(name, "training", trouble, "")
-        last_delay = 0.0 if promoted else self._retries.get(name, (0.0, 0.0))[1]
+        # A model for a plugin that lacked one may yet be refused by it, so that waits on too.
+        last_delay = (
+            0.0 if promoted and trigger != "start" else self._retries.get(name, (0.0, 0.0))[1]
+        )
         delay = max(min(1.5 * last_delay, _LAST_RETRY), _FIRST_RETRY, time.monotonic() - began)
         self._retries[name] = (time.monotonic() + delay, delay)

@@ -4,39 +4,20 @@ The console never reads agent.toml or a user's plugin file to start: either may 
 since the agent loaded it.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
-from ..config.model import Config, PluginConfig
+from ..config.model import Config
 from ..sdk import Plugin
 
-
-@dataclass(frozen=True)
-class _DetachedPlugin(PluginConfig):
-    """Without the plugin's class, which does not pickle if it comes from a user's file."""
-
-    known_fingerprint: str = ""
-
-    @property
-    def fingerprint(self) -> str:
-        return self.known_fingerprint
-
-    def create(self) -> Plugin[Any]:
-        return self.recipe.create()
+# A class from a user's file does not pickle. The console finds it by the recipe when it must.
+_NO_CLASS: Any = Plugin
 
 
 def detach(config: Config) -> Config:
     """It also leaves out the passwords of the DCS and the LIMS, which the console never needs."""
     scans = {
-        name: replace(scan, plugins=tuple(map(_detach_plugin, scan.plugins)))
+        name: replace(scan, plugins=tuple(replace(p, kind=_NO_CLASS) for p in scan.plugins))
         for name, scan in config.scans.items()
     }
     return replace(config, scans=scans, servers={}, lab_sources={})
-
-
-def _detach_plugin(plugin: PluginConfig) -> PluginConfig:
-    parts = {field.name: getattr(plugin, field.name) for field in fields(PluginConfig)}
-    parts["kind"] = Plugin
-    if plugin.outputs is not None:
-        parts["outputs"] = {str(name): str(unit) for name, unit in plugin.outputs.items()}
-    return _DetachedPlugin(**parts, known_fingerprint=plugin.fingerprint)

@@ -4,18 +4,16 @@ import asyncio
 import multiprocessing
 import os
 import secrets
-import signal
 import socket
-import sys
 import time
 from contextlib import suppress
 from functools import partial
-from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any
 
 from ..config.model import Config
 from ..errors import InputError, SidecutError
+from ..processes import spawn
 from ..scan.notices import Emit
 from ..sdk.loading import describe_error
 from ..threads import Worker
@@ -136,18 +134,8 @@ class ConsoleProcess:
         return listener
 
     def _spawn(self, listener: socket.socket) -> None:
-        if sys.platform != "win32":
-            # The child inherits this thread's mask, and so is deaf to Ctrl-C while it imports.
-            # Starting the tracker would clear the mask, so that comes first.
-            resource_tracker.ensure_running()
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
-        context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        with listener, theirs:
-            process = context.Process(
-                target=_main, args=(theirs, listener, self._code), daemon=True
-            )
-            process.start()
+        with listener:
+            process, self._pipe = spawn(_main, listener, self._code)
         self._process, self.pid = process, process.pid
         self._send_config()
 
@@ -168,12 +156,6 @@ class ConsoleProcess:
 
 
 def _main(pipe: Any, listener: socket.socket, login_code: str | None) -> None:
-    # These reach the whole process group; it is the agent that decides when this process ends.
-    for name in ("SIGINT", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
-    if hasattr(os, "nice"):
-        os.nice(3)
     # A daemon may have no children, and a training is one. Both end when their parent does.
     multiprocessing.current_process().daemon = False
     try:

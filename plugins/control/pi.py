@@ -39,11 +39,11 @@ class PiSettings(Settings):
 
 
 class Pi(Controller[PiSettings]):
-    """A PI controller in velocity form, with a bumpless start and no windup.
+    """A PI controller with a bumpless start and no windup.
 
-    Each move is gain · (Δe + e · dt / reset_time), where e = setpoint − cv. It is added to what
-    was really applied, so there is no integral to wind up. The part of a move that `max_move`
-    cuts off is made up in the following scans; the part beyond `min` or `max` is dropped.
+    Each move is gain · (Δe + e · dt / reset_time), where e = setpoint − cv. It starts from the
+    readback whenever the last move was not applied, and does not integrate against a limit. The
+    outputs are the proposal, under the name of `mv`, and `<cv>_setpoint`.
     """
 
     def setup(self) -> None:
@@ -74,12 +74,15 @@ class Pi(Controller[PiSettings]):
             last_error = error
         dt = self.period if stalled else scan.dt
         integral = settings.gain * error * dt / settings.reset_time
-        # The target keeps moves too small for the tag's type, which the readback would lose.
+        # The target keeps what the readback would lose: moves too small for the tag's type, and the
+        # proportional part beyond a limit, which must cancel when the error comes back.
         target = self._target + settings.gain * (error - last_error)
         if (target - actuator.clamp(target)) * integral <= 0:
-            target += integral
-        self._target = min(max(target, actuator.min), actuator.max)
-        self._error = error
+            low, high = min(target, actuator.min), max(target, actuator.max)
+            target = min(max(target + integral, low), high)
+        self._target, self._error = target, error
         used = [tag for tag in (settings.cv, settings.setpoint) if isinstance(tag, str)]
         self._doubtful = any(scan.reading(tag).quality is not Quality.GOOD for tag in used)
-        return {settings.mv: self._target, f"{settings.cv}_setpoint": setpoint}
+        # The proposal comes last, so that it wins if the two names are the same.
+        proposal = min(max(target, actuator.min), actuator.max)
+        return {f"{settings.cv}_setpoint": setpoint, settings.mv: proposal}

@@ -187,3 +187,21 @@ def test_any_value_anywhere_loads_or_names_the_file(path, value):
         assert build_config(document, Path("agent.toml")).path.name == "agent.toml"
     except InputError as error:
         assert str(error).startswith("agent.toml: ")
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("def memory(self): return None", "`memory` must return a Window"),
+        ("def outputs(self): return ['value']", "`outputs` must return a dict"),
+        ("def setup(self): raise SystemExit", "SystemExit"),
+        ("class settings_class(Settings):\n  def model_post_init(self, _): {}[1]", "KeyError"),
+    ],
+)
+def test_a_faulty_plugin_is_an_error_in_the_configuration(tmp_path, body, words):
+    (tmp_path / "mine.py").write_text(
+        "from sidecut.agent.sdk import Estimator, Settings\n"
+        f"class Mine(Estimator):\n def step(self, scan): ...\n {body}\n"
+    )
+    table = '[[scans.vacuum.plugins]]\nname = "mine"\ntype = "mine.py:Mine"'
+    assert words in complaint(tmp_path, GOOD + table)

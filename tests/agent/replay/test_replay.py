@@ -7,6 +7,7 @@ import pytest
 
 from sidecut.agent.cli.main import run_command
 from sidecut.agent.config.load import build_config
+from sidecut.agent.errors import InputError
 from sidecut.agent.historian.records import LabEntry
 from sidecut.agent.replay.baselines import hold_last_lab, pls_with_bias
 from sidecut.agent.replay.engine import replay
@@ -94,6 +95,20 @@ def test_the_period_and_the_rows_need_not_match():
     ]
     quick = replay(configured(COPY, period="1s"), RAMP, [], TIMES[517])
     assert quick.rows == [517, 518, 519] and "once for each row" in quick.notes[0]
+
+
+def test_a_plugin_gets_the_windows_of_the_period_it_runs_at():
+    hourly = replace(RAMP, times=ORIGIN + 60 * (TIMES - ORIGIN))
+    with pytest.raises(InputError, match="does not suit rows that are 60min apart"):
+        replay(configured(SENSOR | {"max_delay": "30min"}), hourly, [], hourly.times[-1])
+
+
+def test_held_results_are_not_hidden_from_the_score():
+    config = configured(MEAN, labs={"pen": {"tolerance": 5}})
+    labs = [entry(0, 0, 80), entry(20, 21, 81), entry(30, 31, 180.5)]
+    [comparison] = compare(config, replay(config, RAMP, labs, TIMES[10]))
+    assert comparison.table()[0][:3] == ["mean", 1, 1]
+    assert "were right, the RMSE is: mean 70.7" in comparison.remark()
 
 
 def test_a_slower_scan_feeds_a_faster_one():

@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import Future
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Desk:
         document = {"tags": tags, "scans": {"main": scan}}
         self.config = build_config(document, Path("agent.toml")).scans["main"]
         self.values = dict.fromkeys(self.config.tags, 0.0) | {"sp": 50.0, "wish": 52.0, "remote": 1}
+        self.tags = list(self.config.tags)
         self.qualities = {}
         self.outcomes = {}
         self.holds = lambda tag, value: value
@@ -47,6 +49,7 @@ class Desk:
         self.plugins = {hosted.name: hosted for hosted in self.scanner.host.plugins}
         for hosted in self.plugins.values():
             hosted.begin(None, History(0.0))
+            hosted.prepare()
 
     async def scan(self, allowance=60.0):
         """What was sent in this scan."""
@@ -62,8 +65,11 @@ class Desk:
     def instance(self, name):
         return self.plugins[name]._stepper.plugin
 
-    async def read(self, timeout):
-        tags = list(self.config.tags)
+    def part(self, tags):
+        return SimpleNamespace(read=lambda timeout: self.read(timeout, tags))
+
+    async def read(self, timeout, tags=None):
+        tags = self.tags if tags is None else tags
         values = np.array([self.values[tag] for tag in tags], dtype=float)
         qualities = np.array([self.qualities.get(tag, Quality.GOOD) for tag in tags], np.uint8)
         return Frame(values, qualities, np.full(len(tags), self.time), lambda _: "the test says so")

@@ -108,6 +108,13 @@ async def test_limits_can_be_narrowed_but_not_widened():
     assert (await desk.scan())["sp"] == 100
 
 
+@pytest.mark.parametrize(("high", "sent"), [(46, {"sp": 46, "beat": 1}), (44, {})])
+async def test_narrowed_limits_are_entered_in_one_move_or_not_at_all(high, sent):
+    desk = Desk(PUSH)
+    desk.scanner.guard.outlets["sp"].narrow(None, high)
+    assert await desk.scan() == sent
+
+
 async def test_two_active_controllers_block_each_other():
     desk = Desk(PUSH, PUSH | {"name": "other", "mode": "shadow"})
     desk.plugins["other"].active = True
@@ -155,15 +162,16 @@ async def test_a_clamp_in_the_dcs_becomes_the_controllers_limit_for_a_while():
     desk = Desk(PUSH)
     desk.holds = lambda tag, value: min(value, 50.0)
     seen = []
-    for _ in range(30):
+    for _ in range(13):
         await desk.scan()
         saw = desk.instance("push").saw
         seen.append((saw.min, saw.max))
-    assert seen[:5] == [(0, 100)] * 3 + [(0, 50)] * 2
+    assert seen[:8] == [(0, 100)] * 6 + [(0, 50)] * 2
     assert any("clamped or undid it" in event for event in desk.events)
     desk.values["wish"] = 48
-    assert (await desk.scan())["sp"] == 48
-    await desk.scan()
+    for _ in range(4):
+        await desk.scan()
+    assert desk.values["sp"] == 48
     assert desk.instance("push").saw.max == 100
 
 
@@ -198,6 +206,28 @@ async def test_an_estimate_is_published_with_its_quality(wish, quality, sent):
     desk = Desk(COPY | {"publish": {"value": "shown"}, "publish_quality": {"value": "grade"}})
     desk.values["wish"], desk.qualities["wish"] = wish, quality
     assert await desk.scan() == sent
+
+
+async def test_a_value_that_the_server_refused_is_not_called_good():
+    desk = Desk(COPY | {"publish": {"value": "shown"}, "publish_quality": {"value": "grade"}})
+    desk.outcomes["shown"] = "failed"
+    assert (await desk.scan())["grade"] == 0
+
+
+async def test_a_slow_read_counts_towards_the_age_of_the_permit(monkeypatch):
+    monkeypatch.setattr(writing, "FRESH_SECONDS", 0.01)
+    desk = Desk(PUSH)
+    read = desk.read
+
+    async def stalled(timeout, tags=None):
+        frame = await read(timeout, tags)
+        if tags is None:
+            await asyncio.sleep(0.02)
+            desk.values["remote"] = 0
+        return frame
+
+    desk.read = stalled
+    assert await desk.scan() == {}
 
 
 async def test_an_uncertain_estimate_is_not_published_without_its_quality():

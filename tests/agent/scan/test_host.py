@@ -1,4 +1,7 @@
+import asyncio
+
 import numpy as np
+import pytest
 
 from sidecut.agent.scan.scanner import Board
 from sidecut.agent.sdk import History, Quality, Value
@@ -47,11 +50,11 @@ async def test_a_hung_plugin_is_left_behind_and_its_late_result_dropped(tmp_path
     while not gate.with_suffix(".entered").exists():
         assert await desk.scan(allowance=0.2) == {}
     assert await desk.scan() == {}
-    assert desk.plugins["slow"].last.reason == "it has not returned from an earlier step"
+    assert desk.plugins["slow"].last.reason == "it has not returned from an earlier call"
     assert desk.recorded["a.value"] == (52, Quality.GOOD)
 
     gate.unlink()
-    await until(lambda: not desk.plugins["slow"].busy)
+    await until(lambda: not desk.plugins["slow"].turn.locked())
     assert desk.sent == []
     assert await desk.scan() == {"sp": 45, "beat": 1}
     desk.scanner.host.close()
@@ -86,3 +89,23 @@ def test_another_scans_output_expires():
     board.post("a.value", Value(1.0), expires=10)
     assert board.get("a.value", 10) == Value(1.0)
     assert board.get("a.value", 11).quality is Quality.BAD
+
+
+@pytest.mark.parametrize("error", [asyncio.CancelledError, KeyboardInterrupt, SystemExit])
+async def test_nothing_that_a_plugin_raises_ends_the_scan(error):
+    def step(scan):
+        raise error
+
+    desk = Desk(copy("a", "wish"), copy("b", "wish"), threaded=True)
+    desk.instance("a").step = step
+    await desk.scan()
+    assert error.__name__ in desk.plugins["a"].last.reason
+    assert desk.recorded["b.value"] == (52, Quality.GOOD)
+    desk.scanner.host.close()
+
+
+async def test_a_reason_is_always_text():
+    desk = Desk(copy("a", "wish"))
+    desk.instance("a").step = lambda scan: {"value": Value.bad(OSError("gone"))}
+    await desk.scan()
+    assert desk.plugins["a"].last.reason == "gone"

@@ -77,3 +77,25 @@ async def test_small_moves_add_up_on_an_integer_tag():
     for _ in range(30):
         await desk.scan()
     assert desk.values["sp"] == 53
+
+
+def test_a_spike_near_a_limit_leaves_no_trace():
+    assert drive(bench((0, 51, 0.5)), [0, 100, *[0] * 50])[-1] == pytest.approx(50)
+
+
+def test_the_proposal_wins_over_an_output_of_the_same_name():
+    controller = Bench(Pi, SETTINGS | {"mv": "cv_setpoint"})
+    controller.step({"cv": 85, "goal": 85, "cv_setpoint": 50})
+    assert controller.applied == {"cv_setpoint": 50}
+
+
+@pytest.mark.parametrize("lag", [1, 2])
+async def test_a_lagging_readback_does_not_make_it_see_saw(lag):
+    table = {"name": "pi", "type": "pi", "mode": "active", "reset_time": "1000d"}
+    desk = Desk(SETTINGS | table, write={"min": 0, "max": 100, "readback": "echo"})
+    held = [50.0] * (lag + 1)
+    for number in range(12):
+        desk.values |= {"echo": held[-1 - lag], "goal": 2.0 * (number >= 2)}
+        assert "beat" in await desk.scan()
+        held.append(desk.values["sp"])
+    assert held[-9:] == pytest.approx([54] * 9, abs=1e-3)
