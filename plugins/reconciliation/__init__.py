@@ -1,0 +1,1 @@
+"""Neural data reconciliation: the `elman` and `netddr` plugins."""

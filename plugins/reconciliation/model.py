@@ -1,0 +1,99 @@
+"""A trained reconciliation model, and its stored form."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from .calibration import Calibration
+from .elman import CorrectedElman, PaperElman
+from .netddr import NetDdrNetwork
+from .network import Array, Network, Weights
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Design:
+    """Which network to train. `delays` and `layers` are NetDDR's alone."""
+
+    kind: Literal["elman", "paper_elman", "netddr"]
+    neurons: int
+    delays: int = 1
+    layers: int = 1
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Between engineering units and the network's."""
+
+    modelled: Array
+    """Which tags the network holds: those that varied. The others are passed through."""
+    centre: Array
+    unit: Array
+    offset: Array
+    """How much each sensor reads above its reference."""
+    reach: Array
+    """The largest distance from the centre, in the network's units."""
+    width: Array
+    """The median distance."""
+    input_centre: Array
+    input_factor: Array
+    """0 for an input that never varied."""
+
+    def measured(self, values: Array) -> Array:
+        """Measurements (..., all tags) as (..., modelled tags)."""
+        return self.reference(values) - self.offset / self.unit
+
+    def reference(self, values: Array) -> Array:
+        """The same for values without the sensors' offsets."""
+        bounded = np.clip(values[..., self.modelled], -1e100, 1e100)
+        scaled: Array = np.clip((bounded - self.centre) / self.unit, -1e12, 1e12)
+        return scaled
+
+    def inputs(self, values: Array) -> Array:
+        """Inputs (..., inputs) in standard deviations, held where a network can bear them."""
+        bounded = np.clip(values, -1e100, 1e100)
+        scaled: Array = np.clip((bounded - self.input_centre) * self.input_factor, -8, 8)
+        return scaled
+
+
+def build_network(design: Design, scaling: Scaling) -> Network:
+    """The network of a design, without weights."""
+    if design.kind == "netddr":
+        sizes = (len(scaling.input_centre), design.delays, design.layers, design.neurons)
+        return NetDdrNetwork(scaling.reach, scaling.width, *sizes)
+    kind = PaperElman if design.kind == "paper_elman" else CorrectedElman
+    return kind(scaling.reach, design.neurons)
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that a `Reconciler` needs."""
+
+    design: Design
+    scaling: Scaling
+    weights: Weights
+    calibration: Calibration
+    stuck_after: Array
+    """For each modelled tag, the number of equal readings that makes it stuck."""
+
+    def stored(self) -> dict[str, Any]:
+        """As numbers, text and arrays."""
+        return {"version": VERSION, **asdict(self)}
+
+    @classmethod
+    def load(cls, stored: dict[str, Any]) -> "Model":
+        """The inverse of `stored`."""
+        if stored.get("version") != VERSION:
+            raise ValueError(
+                f"the model is stored in version {stored.get('version')}, and this sidecut reads "
+                f"version {VERSION}: train it again"
+            )
+        return cls(
+            Design(**stored["design"]),
+            Scaling(**stored["scaling"]),
+            stored["weights"],
+            Calibration(**stored["calibration"]),
+            stored["stuck_after"],
+        )

@@ -1,0 +1,144 @@
+"""What the recurrent networks share: a run over many sequences at once, and its exact gradient.
+
+Networks work in scaled units, in which a tag's typical prediction error is 1. Arrays of one step
+are (features, sequences), and those of a run (steps, features, sequences).
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Weights: TypeAlias = dict[str, Array]
+Notes: TypeAlias = dict[str, list[tuple[Array, Array]]]
+"""For each weight matrix and step: the derivative by its product, and what it multiplied."""
+PredictBack: TypeAlias = Callable[[Array, Notes], Array]
+AdvanceBack: TypeAlias = Callable[[Array, Notes], tuple[Array, Array, Array]]
+
+
+class Network(ABC):
+    """A recurrent predictor of the next measurements.
+
+    `reach` is, for each tag, the largest distance from its centre in the training data. Each
+    half of a step also returns a function that carries derivatives back through it.
+    """
+
+    def __init__(self, reach: Array) -> None:
+        self.tags = len(reach)
+        self.reach = np.asarray(reach, np.float32)[:, None]
+        self.bound = 1.5 * self.reach + 10
+        """Predictions are held inside this, so that the state cannot run away."""
+
+    @abstractmethod
+    def first_weights(self, gains: Array, random: np.random.Generator) -> Weights:
+        """Where training starts; `gains` are those of each tag's best exponential filter."""
+
+    @abstractmethod
+    def rest(self, level: Array, inputs: Array) -> Array:
+        """The state of a process that stands at `level`."""
+
+    @abstractmethod
+    def predict(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, PredictBack]:
+        """This step's measurements, before they are seen."""
+
+    @abstractmethod
+    def advance(
+        self, weights: Weights, state: Array, predicted: Array, surprise: Array, inputs: Array
+    ) -> tuple[Array, AdvanceBack]:
+        """The next state. `surprise` is measured − predicted, and 0 where nothing was measured."""
+
+    def limit(self, predicted: Array) -> Array:
+        """The prediction, held inside the bound."""
+        limited: Array = np.minimum(np.maximum(predicted, -self.bound), self.bound)
+        return limited
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Sequences of equal length, side by side."""
+
+    measured: Array
+    """0 where `seen` is 0."""
+    seen: Array
+    inputs: Array
+    level: Array
+    """Where each sequence starts, shape (tags, sequences)."""
+
+
+class Run:
+    """A network's pass over a batch.
+
+    `stand_in` (tags, tags, sequences) gives the surprise of an unseen tag as a mix of the
+    others'. A run that has it has no gradient.
+    """
+
+    def __init__(
+        self, network: Network, weights: Weights, batch: Batch, stand_in: Array | None = None
+    ) -> None:
+        self._weights, self._batch = weights, batch
+        self._tape: list[tuple[PredictBack, Array, AdvanceBack]] = []
+        self.predicted = np.empty_like(batch.measured)
+        self.fed_back = np.empty_like(batch.measured)
+        """The first rows of the state after each step: NetDDR's estimates."""
+        state = network.rest(batch.level, batch.inputs[0])
+        for step, inputs in enumerate(batch.inputs):
+            free, predict_back = network.predict(weights, state, inputs)
+            predicted = network.limit(free)
+            surprise = (batch.measured[step] - predicted) * batch.seen[step]
+            if stand_in is not None:
+                surprise = fill_in(surprise, batch.seen[step], stand_in)
+            state, advance_back = network.advance(weights, state, predicted, surprise, inputs)
+            self.predicted[step], self.fed_back[step] = predicted, state[: network.tags]
+            if stand_in is None:
+                self._tape.append((predict_back, free == predicted, advance_back))
+        self._last_state = state
+
+    def gradient(self, by_predicted: Array, by_fed_back: Array | None = None) -> Array:
+        """From the derivatives by this run's results to those by the flattened weights."""
+        notes = self._back_through_time(by_predicted, by_fed_back)
+        sums = [sum(left @ right.T for left, right in notes[name]) for name in self._weights]
+        return np.concatenate([np.ravel(matrix) for matrix in sums], dtype=np.float64)
+
+    def gradient_of_each(self, by_predicted: Array, by_fed_back: Array | None = None) -> Array:
+        """The same for each sequence, shape (sequences, weights)."""
+        notes = self._back_through_time(by_predicted, by_fed_back)
+        parts = []
+        for name, matrix in self._weights.items():
+            left, right = (np.array(side) for side in zip(*notes[name], strict=True))
+            left, right = left.transpose(2, 1, 0).copy(), right.transpose(2, 0, 1).copy()
+            parts.append((left @ right).reshape(len(left), matrix.size))
+        return np.hstack(parts)
+
+    def _back_through_time(self, by_predicted: Array, by_fed_back: Array | None) -> Notes:
+        notes: Notes = defaultdict(list)
+        by_state = np.zeros_like(self._last_state)
+        for step in reversed(range(len(self._tape))):
+            predict_back, inside, advance_back = self._tape[step]
+            if by_fed_back is not None:
+                by_state[: by_fed_back.shape[1]] += by_fed_back[step]
+            by_state, by_prediction, by_surprise = advance_back(by_state, notes)
+            total = by_predicted[step] + by_prediction - by_surprise * self._batch.seen[step]
+            by_state += predict_back(total * inside, notes)
+        return notes
+
+
+def fill_in(surprise: Array, seen: Array, stand_in: Array) -> Array:
+    """The surprises, with those of unseen tags guessed from the others."""
+    filled: Array = surprise + (1 - seen) * np.einsum("ij...,j...->i...", stand_in, surprise)
+    return filled
+
+
+def flatten(weights: Weights) -> Array:
+    """All weights as one vector."""
+    return np.concatenate([matrix.ravel() for matrix in weights.values()])
+
+
+def unflatten(vector: Array, like: Weights) -> Weights:
+    """The inverse of `flatten`."""
+    parts = np.split(vector, np.cumsum([matrix.size for matrix in like.values()])[:-1])
+    return {name: part.reshape(like[name].shape) for name, part in zip(like, parts, strict=True)}

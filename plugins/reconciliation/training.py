@@ -1,0 +1,136 @@
+"""Training a reconciliation model, and judging it on rows that were held out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import series
+from .calibration import calibrate
+from .model import Design, Model, Scaling, build_network
+from .network import Array, Run, Weights
+from .recipes import SETTLING_ROWS, FromMeasurements, FromReferences
+from .rows import FEWEST_ROWS, Rows, TooLittleData
+from .series import Windows
+
+MOST_ROWS = 6000
+_HELD_OUT = 0.15
+
+
+@dataclass(frozen=True)
+class Result:
+    """A model, and how it did on the newest rows before it had learned them."""
+
+    model: Model
+    better: bool
+    """No worse than the current model, if there is one."""
+    reason: str
+    scores: dict[str, float]
+    table: list[dict[str, float | str]]
+    unreferenced: list[str]
+
+
+def train(
+    design: Design, rows: Rows, names: Sequence[str], current: Model | None = None, seed: int = 0
+) -> Result:
+    """Fit a network to rows in engineering units; `names` are the measurements' and inputs'.
+
+    The network first learns without the newest rows, and is compared with `current` on those.
+    Then it goes on to learn them too. Equal arguments give an equal result.
+    """
+    rows = rows.cleaned(names)
+    parts = series.stretches(rows.measured, rows.inputs)
+    usable = np.array([row for part in parts for row in part[SETTLING_ROWS:]], np.int64)
+    if len(usable) < FEWEST_ROWS - SETTLING_ROWS:
+        raise TooLittleData(
+            f"training needs {FEWEST_ROWS} rows in which all tags were recorded together, in "
+            f"stretches of over {SETTLING_ROWS} rows with no gap over {series.LONGEST_GAP} rows"
+        )
+    scaling = rows.scaling()
+    scaled, network = rows.scaled(scaling), build_network(design, scaling)
+    everything = range(len(rows.measured))
+    split = int(usable[int(len(usable) * (1 - _HELD_OUT))])
+    held_out = Windows.tile(parts, everything[split:], 200, SETTLING_ROWS, np.zeros(1))
+
+    def errors(design: Design, scaling: Scaling, weights: Weights) -> Array:
+        return _errors_of(design, scaling, weights, rows, held_out)
+
+    plain = _filter_errors(rows, split, held_out)
+
+    def score(each: Array) -> float:
+        """The geometric mean of the errors, each over its exponential filter's."""
+        judged = scaling.modelled & (plain > 0)
+        ratios = np.maximum(each[judged] / plain[judged], 1e-3)
+        return float(np.exp(np.log(ratios).mean())) if judged.any() else 1.0
+
+    kind = FromReferences if np.isfinite(scaled.reference).any() else FromMeasurements
+    recipe = kind(network, scaled, parts, np.random.default_rng(seed))
+    candidate = recipe.fit(everything[:split], lambda w: score(errors(design, scaling, w)))
+    own = errors(design, scaling, candidate)
+    scores = {"error_ratio": score(own)}
+    reason = f"its held-out prediction error is {score(own):.2f} of an exponential filter's"
+    better = True
+    if current is not None:
+        former = score(errors(current.design, current.scaling, current.weights))
+        scores["active_error_ratio"], better = former, score(own) <= former
+        reason += f", and the active model's {former:.2f}"
+
+    windows = Windows.tile(parts, everything, 250, SETTLING_ROWS, np.zeros(1))
+    finished = [candidate, recipe.finish(candidate, everything)] if better else [candidate]
+    weights = min(finished, key=lambda w: score(_errors_of(design, scaling, w, rows, windows)))
+    noise = np.array([series.noise_variance(column) for column in scaled.measured.T])
+    reference = windows.take(scaled.reference)
+    limits = calibrate(network, weights, windows, scaled.batch(windows), reference, noise)
+    stuck_after = np.array([series.stuck_after(c) for c in rows.measured.T[scaling.modelled]])
+    referenced = [bool(np.isfinite(column).any()) for column in rows.reference.T]
+    table: list[dict[str, float | str]] = [
+        {"tag": name, "learned from": "nothing: constant, passed through"}
+        for name in names[: len(referenced)]
+    ]
+    for index, tag in enumerate(np.flatnonzero(scaling.modelled)):
+        table[tag] |= {
+            "learned from": "reference" if referenced[tag] else "measurement",
+            "noise": float(np.sqrt(noise[index]) * scaling.unit[index]),
+            "prediction error": float(own[tag]),
+            "exponential filter": float(plain[tag]),
+            "bias check": "yes" if limits.witness[:, index].any() else "no related sensor",
+        }
+    headings = table[int(scaling.modelled.argmax())]
+    table = [{heading: row.get(heading, "") for heading in headings} for row in table]
+    unreferenced = [name for name, has in zip(names, referenced, strict=False) if not has]
+    model = Model(design, scaling, weights, limits, stuck_after)
+    return Result(model, better, reason, scores, table, unreferenced)
+
+
+def _errors(predicted: Array, rows: Rows, windows: Windows) -> Array:
+    """The RMS of each tag's scored predictions, against its reference if that is known there."""
+    scored = windows.scored_rows()
+    precise = np.isfinite(rows.reference[scored]).sum(0) >= 20
+    miss = predicted - np.where(precise, rows.reference[scored], rows.measured[scored])
+    errors: Array = np.sqrt(np.nansum(miss**2, axis=0) / np.maximum(np.isfinite(miss).sum(0), 1))
+    return errors
+
+
+def _errors_of(
+    design: Design, scaling: Scaling, weights: Weights, rows: Rows, windows: Windows
+) -> Array:
+    scaled = rows.scaled(scaling)
+    run = Run(build_network(design, scaling), weights, scaled.batch(windows))
+    # A tag that the model passes through is predicted by its last value.
+    errors = _errors(series.held(rows.measured)[windows.scored_rows() - 1], rows, windows)
+    errors[scaling.modelled] = scaling.unit * _errors(
+        windows.gather(run.predicted), scaled, windows
+    )
+    return errors
+
+
+def _filter_errors(rows: Rows, split: int, windows: Windows) -> Array:
+    """The errors of the exponential filters that did best before row `split`."""
+    filled = series.held(rows.measured)
+    filtered = np.column_stack(
+        [
+            column[0] + series.smoothed(column - column[0], series.best_filter(column[:split])[0])
+            for column in filled.T
+        ]
+    )
+    return _errors(filtered[windows.scored_rows() - 1], rows, windows)

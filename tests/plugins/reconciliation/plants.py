@@ -1,0 +1,38 @@
+"""Recorded plants and a runner, shared by the plugins' tests."""
+
+import copy
+
+import numpy as np
+
+from sidecut.agent.sdk import History
+from sidecut.agent.sdk.testing import Bench
+from sidecut.simulators.tank import Tank, random_inflows
+
+TANK = ["qi", "h", "q"]
+
+
+def tank(seed, rows):
+    return Tank(seed).run(random_inflows(np.random.default_rng(seed), rows))
+
+
+def history(columns, times=None):
+    if times is None:
+        times = 60.0 * np.arange(len(next(iter(columns.values()))))
+    return History(times[-1], times, columns)
+
+
+def trained(kind, settings, columns, times=None, period=60.0):
+    bench = Bench(kind, settings, history=history(columns, times), period=period)
+    return bench, bench.train()
+
+
+def run(bench, tags, table):
+    """A copy's values and qualities, and the copy."""
+    bench = copy.deepcopy(bench)
+    rows = [list(bench.step(dict(zip(tags, row, strict=True))).values()) for row in table]
+    values = np.array([[output.value for output in row] for row in rows])
+    return values, np.array([[output.quality for output in row] for row in rows]), bench
+
+
+def rms(errors, axis=0):
+    return np.sqrt(np.mean(errors**2, axis=axis))
