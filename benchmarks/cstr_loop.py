@@ -79,6 +79,8 @@ class Scenario:
     """kJ/h that reach the jacket besides QK."""
     cooling: Array | float = 1.0
     """The part of QK that a fouled cooler still delivers."""
+    wall: Array | float = 1.0
+    """The part of the heat transfer between reactor and jacket that fouling leaves."""
     noise: float = 0.1
     start: Array = field(default_factory=lambda: np.array(cstr.STEADY_STATE))
 
@@ -118,23 +120,28 @@ def run(control: Control, scenario: Scenario, seed: int) -> Run:
         scenario.feed_concentration,
         scenario.jacket_heat,
         scenario.cooling,
+        scenario.wall,
     )
-    for reference, feed, strength, heat, cooling in np.column_stack(signals).tolist():
+    for reference, feed, strength, heat, cooling, wall in np.column_stack(signals).tolist():
         measured = float(state[2] + scenario.noise * random.standard_normal())
         started = time.process_time()
         wanted = control(measured, reference, inputs)
         cpu += time.process_time() - started
         inputs = np.clip(np.clip(wanted, inputs - MAX_MOVE, inputs + MAX_MOVE), LOW, HIGH)
-        state = advance(state, inputs[0], cooling * inputs[1] + heat, feed, strength)
+        state = advance(state, inputs[0], cooling * inputs[1] + heat, feed, strength, wall=wall)
         temperatures.append(state[2])
         applied.append(inputs)
     iae = abs(temperatures - scenario.reference).sum() * cstr.PERIOD / 60
     return Run(np.array(temperatures), np.array(applied), float(iae), cpu / len(applied))
 
 
-def advance(state: Array, *inputs: float) -> Array:
+def advance(state: Array, *inputs: float, wall: float = 1.0) -> Array:
     """One sample on, for F, QK and, if given, T0 and cA0."""
-    return integrate(lambda x: cstr.rates(x, *inputs), state, cstr.PERIOD / 3600, 5 / 3600)
+    # What the wall no longer passes, per kelvin and hour, stays in the reactor.
+    kept = (1 - wall) * 4032 * 0.215 * np.array([0, 0, 1 / (0.9342 * 3.01 * 10.01), -1 / 10])
+    return integrate(
+        lambda x: cstr.rates(x, *inputs) + kept * (x[2] - x[3]), state, cstr.PERIOD / 3600, 5 / 3600
+    )
 
 
 def pi() -> Control:
@@ -185,4 +192,6 @@ def linearised(mvs: list[str]) -> dict[str, Any]:
     slopes = (np.array(ends[:6]) - ends[6:]).T / (2 * nudges.diagonal())
     b = slopes[:, [4 + list(LIMITS).index(mv) for mv in mvs]]
     matrices = {"a": slopes[:, :4].tolist(), "b": b.tolist(), "c": [[0, 0, 1, 0]]}
-    return {"mvs": mvs, "state_space": matrices}
+    # As tight as the tuning of an identified model, so that only the models differ.
+    tight = {"move_weights": dict.fromkeys(mvs, 0.04), "observer_speed": 3}
+    return {"mvs": mvs, "state_space": matrices, **tight}

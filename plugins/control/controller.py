@@ -104,8 +104,8 @@ class PredictiveController:
     def plan(self, goal: Goal, limits: Limits, search: Search | None = None) -> Array:
         """The inputs to apply now. Raises NoSafeMove."""
         # The last plan may not have been carried out, and the limits may have changed.
-        wanted = np.clip(limits.now + self.moves.cumsum(0), limits.low, limits.high)
-        moves = (wanted - np.vstack([limits.now, wanted[:-1]])) * (limits.max_move > 0)
+        sums = np.minimum(np.maximum(limits.now + self.moves.cumsum(0), limits.low), limits.high)
+        moves = (sums - np.concatenate([limits.now[None], sums[:-1]])) * (limits.max_move > 0)
         trajectory = self.trajectory
         try:
             if search is not None:
@@ -140,7 +140,7 @@ class PredictiveController:
             moves = best_moves(prediction, goal, limits)
             before, trajectory = trajectory, prediction.after(moves)
             # Mostly the last scan's plan is close enough to linearise about.
-            if (abs(trajectory - before) < 0.2 * self.tuning.output_scales).all():
+            if (abs(trajectory - before) / self.tuning.output_scales).max() < 0.2:
                 break
         return moves, trajectory
 

@@ -112,6 +112,9 @@ class _Observer:
         self._order = order = equation.order
         self._leak = leak
         self.table: Array = np.zeros((equation.depth + 1, len(equation.scale)))
+        places = np.arange(float(self.table.size)).reshape(self.table.shape)
+        self._newest = lagged(places, equation.terms, equation.depth).astype(np.intp)
+        self._layouts: dict[tuple[int, int], tuple[Indices, Array]] = {}
         self.disturbance = 0.0
         self._transition = np.eye(order + 1, k=-1)
         self._transition[-1, -2:] = 0, 1
@@ -149,7 +152,7 @@ class _Observer:
             gain = covariance[0] / (covariance[0, 0] + 1)
             correction = gain * (measured - table[-1, 0])
             table[-self._order :, 0] += correction[-2::-1]
-            self.disturbance += correction[-1]
+            self.disturbance += float(correction[-1])
             covariance -= gain[:, None] * covariance[0]
         self.covariance = (covariance + covariance.T) / 2
         return float(equation.origin[0] + equation.scale[0] * table[-1, 0])
@@ -164,16 +167,55 @@ class _Observer:
         tables[..., past:, 1:] += plans.cumsum(-2)[..., held, :] / self.equation.scale[1:]
         return tables
 
+    def linearise(self, moves: Array, guess: Array, one_step: bool) -> tuple[Array, Array]:
+        """The free response and the effect of each move, near a plan and a guess at its outputs.
+
+        All scans are taken at once: where the guess breaks the equation, that is solved for too.
+        """
+        equation, scans, level = self.equation, len(guess), self.level
+        cells, influence = self._layout(scans, len(moves))
+        outputs = (guess - equation.origin[0]) / equation.scale[0]
+        plan = np.zeros(moves.size) if one_step else moves.ravel()
+        x = self.table.take(cells) + influence @ np.concatenate([outputs - self.table[-1, 0], plan])
+        x[:, : self._order] -= level
+        values, slopes = equation.rules.linearise(x[:1] if one_step else x, blend_only=one_step)
+        if one_step:
+            values = values + (x - x[0]) @ slopes[0]
+        jacobian = (slopes.transpose(0, 2, 1) @ influence)[:, 0]
+        by_output, by_move = np.eye(scans) - jacobian[:, :scans], jacobian[:, scans:]
+        defects = values + (level + self.load - outputs - by_move @ plan)[:, None]
+        solved = equation.scale[0] * np.linalg.solve(
+            by_output, np.concatenate([defects, by_move], 1)
+        )
+        return guess + solved[:, 0], solved[:, 1:].reshape(scans, *moves.shape)
+
+    def _layout(self, scans: int, moves: int) -> tuple[Indices, Array]:
+        """The coming regressors, as cells of the table with its newest row held.
+
+        And their slopes (scans, terms, causes) by each coming output, then by each move.
+        """
+        if (scans, moves) not in self._layouts:
+            (past, columns), terms = self.table.shape, self.equation.terms
+            places = np.arange(float(self.table.size)).reshape(past, columns)
+            cells = lagged(np.pad(places, ((0, scans), (0, 0)), "edge"), terms, past)
+            causes = np.zeros((scans + moves * (columns - 1), past + scans, columns))
+            causes[:scans, past:, 0] = np.eye(scans)
+            for cause, (move, column) in enumerate(np.ndindex(moves, columns - 1), scans):
+                causes[cause, past + move :, column + 1] = 1 / self.equation.scale[column + 1]
+            influence = lagged(causes, terms, past).transpose(1, 2, 0).copy()
+            self._layouts[scans, moves] = cells.astype(np.intp), influence
+        return self._layouts[scans, moves]
+
     def _evaluate(self) -> float:
         """The newest row's output by the equation. Its slopes go into the transition matrix."""
         order, level = self._order, self.level
-        x = lagged(self.table, self.equation.terms, len(self.table) - 1)
+        x = self.table.take(self._newest)
         x[:, :order] -= level
         value, slopes = self.equation.rules.linearise(x)
         self._transition[0, :order] = own = slopes[0, :order, 0]
         share = _LEVEL_SHARE if abs(level) < _MAX_LEVEL else 0.0
         # The floor keeps the filter's gain up where the equation is close to an integrator.
-        self._transition[0, -1] = 1 - share + share * max((1 - own.sum()) / self._leak, 0.3)
+        self._transition[0, -1] = 1 - share + share * max((1 - sum(own.tolist())) / self._leak, 0.3)
         return float(value[0, 0]) + level + self.load
 
 
@@ -208,14 +250,13 @@ class NarxPredictor:
 
     def observe(self, outputs: Array, inputs: Array) -> Array:
         pairs = zip(self._observers, outputs, strict=True)
-        return np.array([observer.observe(np.append(y, inputs)) for observer, y in pairs])
+        return np.array([observer.observe(np.array([y, *inputs])) for observer, y in pairs])
 
     def linearise(self, moves: Array, trajectory: Array) -> Prediction:
         free, dynamic = np.empty(trajectory.shape), np.empty(trajectory.shape + moves.shape)
         for index, observer in enumerate(self._observers):
-            free[:, index], dynamic[:, index] = self._linearise(
-                observer, moves, trajectory[:, index]
-            )
+            guess = trajectory[:, index]
+            free[:, index], dynamic[:, index] = observer.linearise(moves, guess, self._one_step)
         return Prediction(free, dynamic)
 
     def simulate(self, plans: Array, scans: int) -> Array:
@@ -232,28 +273,3 @@ class NarxPredictor:
     def restore(self, stored: dict[str, Any]) -> None:
         for observer, parts in zip(self._observers, stored["each"], strict=True):
             observer.table, observer.disturbance, observer.covariance = parts
-
-    def _linearise(self, observer: _Observer, moves: Array, guess: Array) -> tuple[Array, Array]:
-        """All scans at once: where the guess breaks the equation, that is solved for too."""
-        equation, scans, past = observer.equation, len(guess), len(observer.table)
-        scale, (columns, lags) = equation.scale, equation.terms.T
-        table = observer.future(0 * moves if self._one_step else moves, scans)
-        table[past:, 0] = (guess - equation.origin[0]) / scale[0] - observer.level
-        x = lagged(table, equation.terms, past)
-        values, slopes = equation.rules.linearise(
-            x[:1] if self._one_step else x, blend_only=self._one_step
-        )
-        if self._one_step:
-            values, moves = values + (x - x[0]) @ slopes[0], 0 * moves
-        # How each scan's equation depends on each cell of the table.
-        jacobian = np.zeros((scans, *table.shape))
-        rows = np.arange(scans)[:, None]
-        jacobian[rows, past + rows - lags, columns] = slopes[..., 0]
-        # A move lasts, so it acts through its own row and all later ones.
-        by_move = jacobian[:, : past - 1 : -1, 1:].cumsum(1)[:, ::-1][:, : len(moves)] / scale[1:]
-        by_move = by_move.reshape(scans, -1)
-        defects = values[:, 0] + observer.load - table[past:, 0] - by_move @ moves.ravel()
-        solved = scale[0] * np.linalg.solve(
-            np.eye(scans) - jacobian[:, past:, 0], np.column_stack([defects, by_move])
-        )
-        return guess + solved[:, 0], solved[:, 1:].reshape(scans, *moves.shape)

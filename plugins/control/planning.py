@@ -1,6 +1,8 @@
 """The constrained quadratic programme that chooses the moves. Everything is in plant units."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import daqp
@@ -62,32 +64,26 @@ def best_moves(prediction: Prediction, goal: Goal, limits: Limits) -> Array:
     """The moves (moves, inputs) of least cost."""
     horizon, outputs = goal.reference.shape
     count, inputs = prediction.dynamic.shape[2:]
-    movable = limits.max_move > 0
-    moves = np.zeros((count, inputs))
-    if not movable.any():
-        return moves
     # In these units every move has a weight of 1, whatever the units of the plant.
-    unit = 1 / np.sqrt(goal.move_weights[movable])
+    movable = (limits.max_move > 0).nonzero()[0]
+    unit = goal.move_weights[movable] ** -0.5
+    moves, size = np.zeros((count, inputs)), count * len(movable)
+    if not size:
+        return moves
     free = prediction.free[:horizon]
-    dynamic = (prediction.dynamic[:horizon, :, :, movable] * unit).reshape(horizon, outputs, -1)
-    size = dynamic.shape[2]
+    dynamic = (prediction.dynamic[:horizon].take(movable, 3) * unit).reshape(horizon, outputs, -1)
     root = np.sqrt(goal.weights)
     weighted = (dynamic * root[:, None]).reshape(-1, size)
-    hessian = weighted.T @ weighted + np.eye(size)
+    identity, rows = _identity_and_sums(count, len(movable))
+    hessian = weighted.T @ weighted + identity
     gradient = ((free - goal.reference) * root).ravel() @ weighted
 
     # First the bounds of the moves, then those of their running sums.
-    rows = np.eye(size).reshape(count, -1, size).cumsum(0).reshape(size, size)
-    upper = (np.array([limits.max_move, limits.high - limits.now])[:, movable] / unit).repeat(
-        count, 0
-    )
-    lower = (np.array([-limits.max_move, limits.low - limits.now])[:, movable] / unit).repeat(
-        count, 0
-    )
-    upper, lower = upper.ravel(), lower.ravel()
+    bounds = [limits.max_move, limits.high - limits.now, -limits.max_move, limits.low - limits.now]
+    upper, lower = (np.array(bounds).take(movable, 1) / unit).repeat(count, 0).reshape(2, -1)
 
-    limited = np.isfinite(goal.low) | np.isfinite(goal.high)
-    if limited.any():
+    limited = (np.isfinite(goal.low) | np.isfinite(goal.high)).nonzero()[0]
+    if len(limited):
         # One slack for each scan, so that an excess that cannot be avoided excuses no other.
         root = np.sqrt(goal.limit_weights[limited])
         soft = (dynamic[:, limited] * root[:, None]).reshape(-1, size)
@@ -107,19 +103,23 @@ def best_moves(prediction: Prediction, goal: Goal, limits: Limits) -> Array:
     return moves
 
 
+@lru_cache(maxsize=32)
+def _identity_and_sums(moves: int, inputs: int) -> tuple[Array, Array]:
+    identity = np.eye(moves * inputs)
+    return identity, identity.reshape(moves, inputs, -1).cumsum(0).reshape(identity.shape)
+
+
 def solve_qp(hessian: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> Array:
     """Minimise x'Hx / 2 + g'x with lower ≤ [x, rows x] ≤ upper."""
     # daqp calls a problem that holds NaN "optimal".
-    if (
-        not np.isfinite(hessian.sum() + gradient.sum() + rows.sum())
-        or np.isnan([lower, upper]).any()
-    ):
+    room = (upper - lower).min()
+    if not math.isfinite(hessian.sum() + gradient.sum() + rows.sum()) or math.isnan(room):
         raise NoSafeMove("the prediction is not finite")
     solution, _, outcome, _ = daqp.solve(
         hessian, gradient, rows, np.minimum(upper, 1e30), np.maximum(lower, -1e30), iter_limit=5000
     )
-    if outcome == -1 or (lower > upper).any():
+    if outcome == -1 or room < 0:
         raise NoSafeMove("no move keeps all the limits")
-    if outcome != 1 or not np.isfinite(solution).all():
+    if outcome != 1 or not math.isfinite(solution.sum()):
         raise NoSafeMove(f"the optimiser found no solution (daqp's exit flag is {outcome})")
     return np.asarray(solution)

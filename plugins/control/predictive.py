@@ -239,8 +239,10 @@ class Predictive(Controller[SettingsT]):
         if skipped > _BRIDGED:
             self._rows, skipped = self._rows[:0], 0
             self._catch_up()
-        unseen = np.where(np.arange(len(row)) < len(self.settings.cvs), np.nan, row)
-        for values in [*[unseen] * skipped, row]:
+        for count in range(max(skipped, 0), -1, -1):
+            values = row.copy()
+            if count:
+                values[: len(self.settings.cvs)] = np.nan
             self._rows = np.concatenate([self._rows[1 - _KEPT_ROWS :], values[None]])
             self._observe(values)
         self._scans += 1
@@ -290,7 +292,7 @@ class Predictive(Controller[SettingsT]):
             )
         )
         factors = [scan[settings.move_weights.get(mv, 1.0)] for mv in settings.mvs]
-        if weights.min() < 0 or min(factors) <= 0:
+        if min(weights) < 0 or min(factors) <= 0:
             raise NotReady("it holds: cv_weights must be 0 or more, and move_weights above 0")
         if (low > high).any():
             raise NotReady(
@@ -307,7 +309,7 @@ class Predictive(Controller[SettingsT]):
             move_weights=tuning.move_weights * (factors + [1.0] * len(settings.disturbances)),
             low=low,
             high=high,
-            limit_weights=_LIMIT_WEIGHT * max(weights.max(), 1) * usual,
+            limit_weights=_LIMIT_WEIGHT * max(*weights, 1) * usual,
         )
 
     def _limits(self, actuators: Sequence[Actuator], now: Array) -> Limits:

@@ -32,7 +32,7 @@ class RuleBase:
 
     def offsets(self, x: Array) -> Array:
         """d, (..., rules, premises)."""
-        return (x[..., None, self.premises] - self.centres) / self.radii
+        return (x.take(self.premises, -1)[..., None, :] - self.centres) / self.radii
 
     def weights(self, x: Array) -> Array:
         """λ, (..., rules). Far from every rule, the nearest takes over."""
@@ -86,7 +86,7 @@ class RuleBase:
         lines = []
         for centre, radii, theta in zip(self.centres, self.radii, self.consequents, strict=True):
             regions = [
-                f"{inputs[index]} is {middle:.5g} ± {radius:.3g}"
+                f"{inputs[index]} is {middle:.5g} ± {radius:.4g}"
                 for index, middle, radius in zip(self.premises, centre, radii, strict=True)
                 if np.isfinite(radius)
             ]
