@@ -15,9 +15,13 @@ from ..fuzzy.rules import RuleBase
 from .planning import Prediction
 from .tuning import DRIFT
 
+_SLOWEST_POLE = 0.99
 _PASSING = 40.0
 """The variance of disturbances that last one scan, over that of the steps of the lasting one."""
 _LEVEL_SHARE = 0.95
+_SHARE_STEP = 0.03
+"""The deviation of the share's change in one scan."""
+_SHARE_MEMORY = 0.995
 _MAX_LEVEL = 4.0
 """In standard deviations of the output in the plant test."""
 
@@ -27,6 +31,9 @@ class ObserverTuning(NamedTuple):
     """The deviation of the disturbance's steps over that of the measurement noise."""
     leak: float
     """1 − the sum of the slopes by the output's own past, as it usually is."""
+    share: float = 0.0
+    """The part of a disturbance that is taken as a level, until the data say that it is less."""
+    share_noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -69,15 +76,19 @@ class Equation:
         slopes = self.rules.linearise(x)[1][:, : self.order, 0].mean(axis=0)
         poles = np.roots(np.append(1, -slopes))
         radii = np.maximum(abs(poles), 1e-9)
-        return np.atleast_1d(np.real(np.poly(poles / radii * np.minimum(radii, 0.99))))
+        return np.atleast_1d(np.real(np.poly(poles / radii * np.minimum(radii, _SLOWEST_POLE))))
 
-    def observer_tuning(self, x: Array, horizon: int, speed: float) -> ObserverTuning:
-        """From the mean linearisation at regressors x."""
+    def observer_tuning(self, x: Array, horizon: int, speed: float, error: float) -> ObserverTuning:
+        """From the mean linearisation at regressors x, and the mean squared error of the fit."""
         denominator = self.denominator(x)
         response = np.zeros(self.order + horizon)
         for row in range(horizon):
             response[self.order + row] = 1 - denominator[:0:-1] @ response[row : self.order + row]
-        return ObserverTuning(speed * DRIFT / abs(response).max(), float(denominator.sum()))
+        noise, leak = speed * DRIFT / abs(response).max(), float(denominator.sum())
+        # A level means nothing to a linear equation, nor to one that integrates.
+        if len(self.rules) == 1 or abs(np.roots(denominator)).max() > _SLOWEST_POLE - 1e-6:
+            return ObserverTuning(noise, leak)
+        return ObserverTuning(noise, leak, _LEVEL_SHARE, _SHARE_STEP / math.sqrt(error))
 
     def step_responses(self, x: Array, scans: int) -> Array:
         """Linearised at regressors x, in plant units: (points, scans, inputs)."""
@@ -102,30 +113,31 @@ class Equation:
 class _Observer:
     """An extended Kalman filter on an equation's past outputs and an integrating disturbance.
 
-    Part of the disturbance is taken as a `level` that shifts the whole plant along its output,
-    as a warmer feed does, so that gains change sign where the plant's do. The rest, the `load`,
-    is added to the equation. To a linear equation the two are the same.
+    A `share` of the disturbance is taken as a `level` that shifts the whole plant along its
+    output, as a warmer feed does. The rest, the `load`, is added to the equation, as lost cooling
+    is. The share is estimated too: it decides where gains change sign, and with the wrong one
+    the controller can drive an input to the wrong limit and keep it there.
     """
 
-    def __init__(self, equation: Equation, noise: float, leak: float) -> None:
+    def __init__(self, equation: Equation, tuning: ObserverTuning) -> None:
         self.equation = equation
         self._order = order = equation.order
-        self._leak = leak
+        self._leak, self._usual_share = tuning.leak, tuning.share
         self.table: Array = np.zeros((equation.depth + 1, len(equation.scale)))
         places = np.arange(float(self.table.size)).reshape(self.table.shape)
         self._newest = lagged(places, equation.terms, equation.depth).astype(np.intp)
         self._layouts: dict[tuple[int, int], tuple[Indices, Array]] = {}
-        self.disturbance = 0.0
-        self._transition = np.eye(order + 1, k=-1)
-        self._transition[-1, -2:] = 0, 1
+        self.disturbance, self.share = 0.0, tuning.share
+        self._transition = np.diag([0.0] * order + [1, _SHARE_MEMORY])
+        self._transition[:order, :order] = np.eye(order, k=-1)
         # Variances are multiples of the measurement noise's.
-        self._noise = np.zeros((order + 1, order + 1))
-        self._noise[0, 0], self._noise[-1, -1] = _PASSING * noise**2, noise**2
+        self._noise = np.diag([0.0] * order + [tuning.noise**2, tuning.share_noise**2])
+        self._noise[0, 0] = _PASSING * tuning.noise**2
         self.covariance: Array = self._noise
 
     @property
     def level(self) -> float:
-        return min(max(_LEVEL_SHARE * self.disturbance / self._leak, -_MAX_LEVEL), _MAX_LEVEL)
+        return min(max(self.share * self.disturbance / self._leak, -_MAX_LEVEL), _MAX_LEVEL)
 
     @property
     def load(self) -> float:
@@ -133,14 +145,14 @@ class _Observer:
 
     def reset(self, row: Array) -> None:
         self.table[:] = self.equation.scaled(row)
-        self.disturbance = 0.0
+        self.disturbance, self.share = 0.0, self._usual_share
         # Newton's method, for the disturbance with which the equation is at rest here.
         for _ in range(30):
             self.disturbance += (self.table[-1, 0] - self._evaluate()) / max(
-                self._transition[0, -1], 1
+                self._transition[0, -2], 1
             )
         self.covariance = 10 * self._noise
-        self.covariance[:-1, :-1] += 1
+        self.covariance[:-2, :-2] += 1
 
     def observe(self, row: Array) -> float:
         equation, table = self.equation, self.table
@@ -151,8 +163,10 @@ class _Observer:
         if not math.isnan(measured):
             gain = covariance[0] / (covariance[0, 0] + 1)
             correction = gain * (measured - table[-1, 0])
-            table[-self._order :, 0] += correction[-2::-1]
-            self.disturbance += float(correction[-1])
+            table[-self._order :, 0] += correction[-3::-1]
+            self.disturbance += float(correction[-2])
+            share = self._usual_share + _SHARE_MEMORY * (self.share - self._usual_share)
+            self.share = min(max(share + float(correction[-1]), 0.0), self._usual_share)
             covariance -= gain[:, None] * covariance[0]
         self.covariance = (covariance + covariance.T) / 2
         return float(equation.origin[0] + equation.scale[0] * table[-1, 0])
@@ -213,9 +227,10 @@ class _Observer:
         x[:, :order] -= level
         value, slopes = self.equation.rules.linearise(x)
         self._transition[0, :order] = own = slopes[0, :order, 0]
-        share = _LEVEL_SHARE if abs(level) < _MAX_LEVEL else 0.0
+        # How much more a level acts here than a load that is usually its equal.
         # The floor keeps the filter's gain up where the equation is close to an integrator.
-        self._transition[0, -1] = 1 - share + share * max((1 - sum(own.tolist())) / self._leak, 0.3)
+        extra = max((1 - sum(own.tolist())) / self._leak, 0.3) - 1 if abs(level) < _MAX_LEVEL else 0
+        self._transition[0, -2:] = 1 + self.share * extra, self.disturbance * extra
         return float(value[0, 0]) + level + self.load
 
 
@@ -233,7 +248,7 @@ class NarxPredictor:
         *,
         one_step: bool = False,
     ) -> None:
-        self._observers = [_Observer(e, *t) for e, t in zip(equations, tunings, strict=True)]
+        self._observers = [_Observer(e, t) for e, t in zip(equations, tunings, strict=True)]
         self.outputs = len(equations)
         self.depth = max(equation.depth for equation in equations)
         self._one_step = one_step
@@ -268,8 +283,12 @@ class NarxPredictor:
         return outputs
 
     def stored(self) -> dict[str, Any]:
-        return {"each": [[o.table.copy(), o.disturbance, o.covariance] for o in self._observers]}
+        return {
+            "each": [
+                [o.table.copy(), o.disturbance, o.share, o.covariance] for o in self._observers
+            ]
+        }
 
     def restore(self, stored: dict[str, Any]) -> None:
         for observer, parts in zip(self._observers, stored["each"], strict=True):
-            observer.table, observer.disturbance, observer.covariance = parts
+            observer.table, observer.disturbance, observer.share, observer.covariance = parts

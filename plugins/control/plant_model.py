@@ -78,8 +78,10 @@ class PlantModel:
         one_step: bool = False,
     ) -> NarxPredictor:
         """For these equations, or adapted ones, with an observer `speed` times the usual."""
-        pairs = zip(self.equations, self.points, strict=True)
-        tunings = [equation.observer_tuning(x, settling, speed) for equation, x in pairs]
+        tunings = [
+            output.equation.observer_tuning(x, settling, speed, output.error)
+            for output, x in zip(self.outputs, self.points, strict=True)
+        ]
         return NarxPredictor(equations, tunings, one_step=one_step)
 
     def stored(self) -> State:

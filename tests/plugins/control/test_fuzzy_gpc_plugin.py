@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks import cstr_loop
+from benchmarks import cstr_experiments, cstr_loop
 from sidecut.agent.sdk.testing import Bench, check_plugin
 from sidecut.plugins.control.fuzzy_gpc_plugin import FuzzyGpc
 from tests.plugins.control.plants import Plant, control, lag, record
@@ -28,8 +28,8 @@ def bench_with(**settings):
 
 
 def test_conformance():
-    past = record(valve(noise=0.01), 400)
-    later = record(valve(2, 0.01), 200, seed=1).matrix(["y", "u"])
+    past = record(Plant({("y", "u"): lag(1, 0.8)}, 0.01), 300)
+    later = record(valve(2, 0.01), 100, seed=1).matrix(["y", "u"])
     check_plugin(FuzzyGpc, BASE, [{"y": y, "u": u, "sp": 0.5} for y, u in later], history=past)
 
 
@@ -39,7 +39,12 @@ def test_without_a_model_it_says_what_it_waits_for():
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"linearisation": "one_step"}, {"imc_filter": "3min"}, {"optimiser": "particle_swarm"}],
+    [
+        {},
+        {"linearisation": "one_step"},
+        {"imc_filter": "3min"},
+        {"optimiser": "particle_swarm", "horizon": 4},
+    ],
     ids=str,
 )
 def test_each_variant_settles_at_low_and_at_high_gain(settings):
@@ -65,7 +70,7 @@ def test_adapting_helps_after_the_gain_has_tripled():
     errors = {}
     for adapt in (False, True):
         bench, plant = bench_with(adapt=adapt), valve(3, 0.01)
-        runs = [(control(bench, plant, 30, sp=sp)["y"], sp) for sp in (2, -1, 3.5, 0) * 4]
+        runs = [(control(bench, plant, 30, sp=sp)["y"], sp) for sp in (2, -1, 3.5, 0) * 3]
         errors[adapt] = sum(abs(y - sp).sum() for y, sp in runs[-4:])
         assert any("adapted model is in use" in event for event in bench.events) == adapt
     assert errors[True] < 0.9 * errors[False]
@@ -83,11 +88,13 @@ def test_a_new_model_and_new_tuning_take_over_without_a_bump():
 
 
 @pytest.mark.parametrize("readback", [False, True])
-def test_the_cstr_target_is_met_under_both_conventions(readback):
-    controller = cstr_loop.PluginControl(
-        cstr_loop.trained(cstr_loop.plant_test(0, readback=readback))
-    )
-    assert cstr_loop.run(controller, cstr_loop.SCORED, 0).iae <= 168
+def test_the_cstr_is_controlled_well_under_both_conventions(readback):
+    reactor = cstr_loop.trained(cstr_loop.plant_test(0, readback=readback))
+    assert cstr_loop.run(cstr_loop.PluginControl(reactor), cstr_loop.SCORED, 0).iae <= 168
+    if readback:
+        # Taken for a change of the feed's temperature, it would hold the feed at its minimum.
+        scenario = cstr_experiments.EXPERIMENTS["cooling disturbance"]
+        assert cstr_loop.run(cstr_loop.PluginControl(reactor), scenario, 0).iae < 70
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def predictor(one_step=False):
     )
     terms = np.array([(0, 1), (0, 2), (1, 0), (1, 1), (2, 2)])
     equation = Equation(terms, rules, np.array([100.0, 10, -500]), np.array([5.0, 3, 100]))
-    result = NarxPredictor([equation], [ObserverTuning(0.5, 0.8)], one_step=one_step)
+    result = NarxPredictor([equation], [ObserverTuning(0.5, 0.8, 0.9, 0.1)], one_step=one_step)
     result.reset(np.array([101.0]), np.array([10.0, -500]))
     for _ in range(5):
         result.observe(100 + random.normal(size=1), [10, -500] + random.normal(size=2) * [1, 50])

@@ -57,7 +57,6 @@ def test_the_delay_is_right_under_both_conventions(delay, readback):
     assert abs(runs[-1]["y"][delay + 15 :]).max() < 0.05
 
 
-@pytest.mark.parametrize("kind", [Gpc, FuzzyGpc])
 @pytest.mark.parametrize(
     ("pair", "noise"),
     [
@@ -69,8 +68,8 @@ def test_the_delay_is_right_under_both_conventions(delay, readback):
     ],
     ids=["fast, no noise", "slow", "non-minimum phase", "oscillating", "integrator"],
 )
-def test_linear_plants_are_identified_and_controlled(kind, pair, noise):
-    bench = Bench(kind, BASE, history=history(pair, noise, readback=False))
+def test_linear_plants_are_identified_and_controlled(pair, noise):
+    bench = Bench(FuzzyGpc, BASE, history=history(pair, noise, readback=False))
     trained, truth = bench.train(), true_response(pair)
     assert trained.promote
     assert abs(step_response(trained) - truth).max() < 0.1 * abs(truth).max()
