@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgeqrf, dtrtrs
 
 from .linear_system import LinearSystem
@@ -23,10 +24,10 @@ def _upper(rows: int, columns: int) -> Array:
 
 def _triangle(rows: Array) -> Array:
     """The square, upper triangular T with TᵀT = rowsᵀ rows."""
-    size = rows.shape[1]
+    length, size = rows.shape
     triangle: Array = dgeqrf(rows)[0]
     # LAPACK leaves its reflectors below the diagonal. Masking is quicker before slicing.
-    triangle *= _upper(*rows.shape)
+    triangle *= _upper(length, size)
     return triangle[:size]
 
 
@@ -60,7 +61,7 @@ class RootFilter(Observer):
         self._root = np.vstack([self.root, doubted])
 
     def correct(self, errors: Vector, slopes: Array, used: tuple[int, ...]) -> None:
-        """With N the noise's root, [[U Hᵀ, U], [N, 0]] is turned into [[S, Kᵀ S], [0, U⁺]].
+        """With N the noise's root, [[U Hᵀ, U], [N, 0]] is turned into [[S, S Kᵀ], [0, U⁺]].
 
         SᵀS is the covariance of the errors, and K the gain.
         """
@@ -82,9 +83,15 @@ class RootFilter(Observer):
         self._root = joint[count:, count:]
         self.error_root = joint[:count, :count]
         """S of the last correction."""
-        self.gain: Array = dtrtrs(self.error_root, joint[:count, count:])[0].T
+        self._weights = joint[:count, count:]
+        # K e = (S Kᵀ)ᵀ S⁻ᵀ e. The last argument transposes S; keywords would take longer.
+        self.move(dtrsv(self.error_root, errors, 1, 0, 0, 1).dot(self._weights))
+
+    @property
+    def gain(self) -> Array:
         """K of the last correction."""
-        self.move(self.gain.dot(errors))
+        gain: Array = dtrtrs(self.error_root, self._weights)[0].T
+        return gain
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "root": self._root.copy()}
@@ -132,6 +139,7 @@ class KalmanFilter(StochasticFilter):
         self._repeats = 0
         self._earlier: Array | None = None
         self._settled: Vector = []
+        self._settled_gain: Array = np.empty(0)
 
     @property
     def root(self) -> Array:
@@ -154,11 +162,11 @@ class KalmanFilter(StochasticFilter):
             self._repeats, self._earlier = 0, None
         elif self._settled:
             self._waiting = None
-            self.move(self.gain.dot(errors))
+            self.move(self._settled_gain.dot(errors))
             return
-        if pattern and len(self._root) == len(self.x):
-            carry, rows, top = self._plans(*pattern)
-            self._root.dot(carry, top)
+        if self._waiting and len(self._root) == len(self.x):
+            carry, rows, top = self._plans(self._waiting[1], used)
+            top[...] = self._root.dot(carry)
             self._waiting = None
             self._fold(rows, errors)
         else:
@@ -170,19 +178,20 @@ class KalmanFilter(StochasticFilter):
             covariance, deviations = self.covariance, self.deviations()
             allowed = 1e-12 * np.outer(deviations, deviations)
             if self._earlier is not None and (np.abs(covariance - self._earlier) <= allowed).all():
-                self._settled = deviations
+                self._settled, self._settled_gain = deviations, self.gain
             self._earlier = covariance
 
     def _plan(self, dt: float, used: tuple[int, ...]) -> tuple[Array, Array, Array]:
         """For a prediction and correction in one: what U multiplies, the rows, and U's part."""
         widen, noise = self._layout(self._linear.c, used)
         carry = self._linear.over(dt)[0].T @ widen
-        rows = np.vstack([carry, self._noise_over(dt) @ widen, noise])
+        rows = np.asfortranarray(np.vstack([carry, self._noise_over(dt) @ widen, noise]))
         return carry, rows, rows[: len(carry)]
 
     def deviations(self) -> Vector:
-        self._catch_up()
-        return self._settled or super().deviations()
+        if self._waiting:
+            self._catch_up()
+        return self._settled or StochasticFilter.deviations(self)
 
     def state(self) -> dict[str, Any]:
         self._catch_up()

@@ -32,6 +32,9 @@ class Journal:
         """The time of a row, and the tracker's state after it."""
         self._rerun_at: float | None = None
         """The time of the last row that the rerun has covered."""
+        self.missed: list[Sample] = []
+        """Those that the last step found to be from a time without an estimate. Each comes once."""
+        self._known_missed: set[Sample] = set()
 
     def reaches(self, time: float) -> bool:
         """Whether a sample taken at this time can still be put in or taken out."""
@@ -54,6 +57,7 @@ class Journal:
 
     def step(self, time: float, u: Vector, y: Vector) -> None:
         """Step the tracker, with the samples taken since the last row."""
+        self.missed = []
         self._rerun()
         if not self._checkpoints or time <= self._last():
             # The first row, or a clock that was set back: earlier times mean nothing now.
@@ -61,7 +65,7 @@ class Journal:
             self._tracker.step(time, u, y)
             self._checkpoints = [(time, self._tracker.state())]
             return
-        self._tracker.step(time, u, y, self._between(self._last(), time))
+        self._take(self._tracker, self._last(), time, u, y)
         self._rows.append((time, u, y))
         if time - self._checkpoints[-1][0] >= self._horizon / CHECKPOINTS:
             self._checkpoints.append((time, self._tracker.state()))
@@ -70,9 +74,16 @@ class Journal:
     def _last(self) -> float:
         return self._rows[-1][0] if self._rows else self._checkpoints[0][0]
 
-    def _between(self, after: float, until: float) -> list[Sample]:
-        first, last = (bisect_right(self.samples, time, key=_time) for time in (after, until))
-        return self.samples[first:last]
+    def _take(self, tracker: Tracker, before: float, time: float, u: Vector, y: Vector) -> None:
+        """One row, with the samples taken since the row `before`."""
+        first, last = (bisect_right(self.samples, end, key=_time) for end in (before, time))
+        tracker.step(time, u, y, self.samples[first:last])
+        # A tracker that passes some over takes the newest.
+        taken = 0 if tracker.failure else len(tracker.lab_errors)
+        for sample in self.samples[first : last - taken]:
+            if sample not in self._known_missed:
+                self._known_missed.add(sample)
+                self.missed.append(sample)
 
     def _rerun(self) -> None:
         if self._rerun_at is None:
@@ -80,7 +91,7 @@ class Journal:
         places = {time: index for index, (time, _) in enumerate(self._checkpoints)}
         first = bisect_right(self._rows, self._rerun_at, key=_time)
         for time, u, y in self._rows[first : first + self._pace]:
-            self._spare.step(time, u, y, self._between(self._rerun_at, time))
+            self._take(self._spare, self._rerun_at, time, u, y)
             self._rerun_at = time
             if time in places:
                 self._checkpoints[places[time]] = time, self._spare.state()
@@ -93,6 +104,7 @@ class Journal:
         oldest = self._checkpoints[0][0]
         del self._rows[: bisect_right(self._rows, oldest, key=_time)]
         del self.samples[: bisect_right(self.samples, oldest, key=_time)]
+        self._known_missed.intersection_update(self.samples)
 
     def state(self) -> dict[str, Any]:
         """What to keep over a restart, besides the tracker's state."""

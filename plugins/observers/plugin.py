@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -26,7 +26,7 @@ from .journal import Journal
 from .observability import require_observable
 from .settings import FilterSettings, ObserverSettings, ResponseSettings, noise_root
 from .system import Array, Observer, System, override, require_known
-from .tracker import Rules, Tracker
+from .tracker import Rules, Sample, Tracker
 
 SettingsT = TypeVar("SettingsT", bound=ObserverSettings)
 
@@ -143,16 +143,33 @@ class ObserverPlugin(Estimator[SettingsT]):
         return dict(zip(self._names, self.state_units * 2, strict=False))
 
     def step(self, scan: Scan) -> Outputs:
-        tracker, get = self.tracker, scan.get
-        u = [get(tag) if isinstance(tag, str) else tag for tag in self._sources]
-        (self._journal or tracker).step(scan.time, u, list(map(get, self.rules.sensors)))
+        tracker, u, y = self.tracker, [], []
+        # On so few items, plain loops take less time than comprehensions or `map`.
+        for source in self._sources:
+            u.append(scan.get(source) if isinstance(source, str) else source)
+        for tag in self.rules.sensors:
+            y.append(scan.get(tag))
+        if self._journal is None:
+            tracker.step(scan.time, u, y)
+        else:
+            self._journal.step(scan.time, u, y)
+            self._report_missed(self._journal.missed)
         if tracker.failure:
             raise NotReady(tracker.failure)
-        values = zip(self._names, tracker.observer.x + tracker.deviations, strict=True)
+        values = zip(self._names, tracker.observer.x + tracker.deviations)  # noqa: B905
         if doubt := tracker.doubt or self.standing_doubt:
             quality = Quality.UNCERTAIN
             return {name: Value(value, quality, doubt) for name, value in values}
         return dict(values)
+
+    def _report_missed(self, samples: Sequence[Sample]) -> None:
+        for _, channel, value in samples:
+            name = list(self.settings.labs.values())[channel - len(self.sensors)]
+            self.event(
+                f"the {name} result {value:g} cannot be applied: it was sampled while the "
+                "observer had no estimate",
+                "warning",
+            )
 
     def channels_of(self, lab: str) -> list[int]:
         """The system's channels that a lab property measures."""

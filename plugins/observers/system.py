@@ -133,7 +133,9 @@ class Observer(ABC):
 
     def move(self, change: Array) -> None:
         """Add to the estimate, within its limits."""
-        self.x = self.system.clip(list(map(add, self.x, change.tolist())))
+        self.x = list(map(add, self.x, change.tolist()))
+        if self.system.bounds:
+            self.system.clip(self.x)
 
     def deviations(self) -> Vector:
         """The standard deviation of each state, if the method has one."""

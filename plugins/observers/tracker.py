@@ -76,9 +76,12 @@ class Tracker:
             self._settled_at += shift
             self._input_times = [then + shift for then in self._input_times]
         before = self._inputs
-        self.failure = self._hold_inputs(time, u) or self._check_sensors(time, y)
-        if self.failure:
-            return
+        if math.hypot(*u, *y) < LARGEST:
+            self.failure, self._inputs, self._input_times = "", u, [time] * len(u)
+        else:
+            self.failure = self._hold_inputs(time, u) or self._check_sensors(time, y)
+            if self.failure:
+                return
         try:
             self._predict(time, before, samples)
             self._correct(time, y)
@@ -94,9 +97,6 @@ class Tracker:
             self.doubt = f"the estimate is settling after {self._cause}"
 
     def _hold_inputs(self, time: float, u: Vector) -> str:
-        if math.hypot(*u) < LARGEST:
-            self._inputs, self._input_times = u, [time] * len(u)
-            return ""
         self._inputs, failure = list(self._inputs), ""
         for index, value in enumerate(u):
             if abs(value) < LARGEST:

@@ -185,6 +185,19 @@ def test_old_and_censored_results_are_reported_and_memory_is_bounded():
     assert 30 <= len(bench.plugin.state()["journal"]["rows"]) <= 35
 
 
+@pytest.mark.parametrize("cause", ["bad readings", "no scans"])
+def test_a_result_sampled_without_an_estimate_is_reported_once(cause):
+    bench = settled(Kalman, **LABS, max_gap="3min")
+    before = replace(RESULT, value=3.1, sampled_at=bench.time - 30)
+    within = replace(RESULT, sampled_at=bench.time + 400)
+    if cause == "bad readings":
+        qualities(bench, [{**STEADY, "analyser": math.nan}] * 10)
+    bench.step(STEADY, dt=600)
+    run(bench, 6, {0: [within], 2: [before]})
+    [event] = bench.events
+    assert "the lab result 3.5 cannot be applied" in event and "had no estimate" in event
+
+
 @pytest.mark.parametrize("accepted", [True, False])
 def test_changes_while_the_agent_was_down_are_caught_up(accepted):
     bench, reference = settled(Kalman, **LABS), settled(Kalman, **LABS)
