@@ -2,14 +2,18 @@
 
 import functools
 import math
+import signal
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError
+from ..errors import InputError, SidecutError
 from ..times import format_time
 from .common import (
     DEFAULT_CONFIG,
@@ -23,6 +27,7 @@ from .common import (
 
 if TYPE_CHECKING:
     from ..config.model import Config
+    from ..historian.importing import Chunk
 
 app = typer.Typer(help="Import and export tag history.", no_args_is_help=True)
 
@@ -59,9 +64,14 @@ def import_(
             name = restored(name)
             return spelling.get(name) or spelling.get(name.casefold(), name)
 
-        counts = historian.readings.import_rows(
-            (times, list(map(ours, tags)), values) for times, tags, values in source.chunks()
-        )
+        def chunks(storing: ExitStack) -> Iterator["Chunk"]:
+            for times, tags, values in source.chunks():
+                yield times, list(map(ours, tags)), values
+            # Up to here nothing is stored. From here on, stopping would leave a part.
+            storing.enter_context(_finishing())
+
+        with ExitStack() as storing:
+            counts = historian.readings.import_rows(chunks(storing))
         for line in source.report.lines():
             console.print(printable(line))
         if counts.first is None or counts.last is None:
@@ -77,6 +87,36 @@ def import_(
         if counts.last > time.time():
             console.print("Some of these times are in the future. Was the time zone right?")
         roll_up(historian.database, time.time())
+
+
+@contextmanager
+def _finishing() -> Iterator[None]:
+    """Only a second Ctrl-C or SIGTERM stops what is inside. A closed terminal does not."""
+    from ..historian.importing import UNFINISHED
+
+    asked = False
+
+    def hear(*_: object) -> None:
+        nonlocal asked
+        if asked:
+            raise KeyboardInterrupt
+        asked = True
+        with suppress(OSError, RuntimeError):
+            print("Finishing, so that the import is whole. Ctrl-C again stops it.", file=sys.stderr)
+
+    handlers: dict[int, Any] = {signal.SIGINT: hear, signal.SIGTERM: hear}
+    if sys.platform != "win32":
+        handlers[signal.SIGHUP] = signal.SIG_IGN
+    if threading.current_thread() is not threading.main_thread():
+        handlers = {}
+    former = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise SidecutError(f"stopped while storing. {UNFINISHED}") from None
+    finally:
+        for number, handler in former.items():
+            signal.signal(number, handler)
 
 
 def _named_tags(config: "Config") -> list[str]:

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -21,17 +22,21 @@ from .tables import SLOTS
 Chunk = tuple[NDArray[np.float64], Sequence[str], NDArray[np.float64]]
 """Times of shape (rows,), tags, and values of shape (rows, tags) with NaN for none."""
 
+UNFINISHED = "The import is incomplete: run the same command again to add the rest"
+
 _READING = np.dtype([("tag", "<i4"), ("milliseconds", "<i8"), ("value", "<f8")])
 _READINGS_A_BATCH = 400_000
 # About a tenth of a second of holding the write lock.
 _ROWS_A_TRANSACTION = 8192
+# Seconds.
+_PATIENCE = 60.0
 
 
 def import_rows(database: Database, folder: Path, chunks: Iterable[Chunk]) -> ImportCounts:
     """Reads everything into a scratch file in `folder` first, so that bad input stores nothing.
 
     The rows then go in by short transactions: a single long one would lock the agent out of
-    SQLite. If that is interrupted, importing the same rows again completes it.
+    SQLite. If that fails part way the error says so, and importing the rows again completes it.
     """
     database.migrate()
     try:
@@ -41,10 +46,8 @@ def import_rows(database: Database, folder: Path, chunks: Iterable[Chunk]) -> Im
             scratch.seek(0)
             return _store(database, tags, scratch) if tags else ImportCounts()
     except OSError as error:
-        raise SidecutError(f"cannot import by way of a scratch file in {folder}: {error}") from None
-    except HistorianDown as error:
-        raise HistorianDown(
-            f"{error}. The import may have stopped part way; run it again to add the rest"
+        raise SidecutError(
+            f"cannot import by way of a scratch file in {folder}: {error}. Nothing was stored"
         ) from None
 
 
@@ -69,21 +72,36 @@ def _stage(chunks: Iterable[Chunk], scratch: IO[bytes]) -> tuple[str, ...]:
 
 
 def _store(database: Database, tags: tuple[str, ...], scratch: IO[bytes]) -> ImportCounts:
-    with database.writing("readings") as connection:
-        addresses = blocks.lay_out(database, connection, tags)
     given = added = differing = 0
     ends = []
-    while batch := scratch.read(_READINGS_A_BATCH * _READING.itemsize):
-        readings = np.frombuffer(batch, _READING)
-        stamps, values = readings["milliseconds"], readings["value"]
-        good = np.zeros(len(readings), dtype=np.uint8)
-        rows, cells = blocks.pack(addresses[readings["tag"]], stamps, values, good)
-        for start in range(0, len(rows.blocks), _ROWS_A_TRANSACTION):
-            added += _add(database, rows.part(slice(start, start + _ROWS_A_TRANSACTION)))
-        given += len(readings)
-        differing += int((rows.values.ravel()[cells] != values).sum())
-        ends += [int(stamps.min()) / 1000, int(stamps.max()) / 1000]
+    try:
+        with database.writing("readings") as connection:
+            addresses = blocks.lay_out(database, connection, tags)
+        while batch := scratch.read(_READINGS_A_BATCH * _READING.itemsize):
+            readings = np.frombuffer(batch, _READING)
+            stamps, values = readings["milliseconds"], readings["value"]
+            good = np.zeros(len(readings), dtype=np.uint8)
+            rows, cells = blocks.pack(addresses[readings["tag"]], stamps, values, good)
+            for start in range(0, len(rows.blocks), _ROWS_A_TRANSACTION):
+                part = rows.part(slice(start, start + _ROWS_A_TRANSACTION))
+                added += _add_patiently(database, part) if added else _add(database, part)
+            given += len(readings)
+            differing += int((rows.values.ravel()[cells] != values).sum())
+            ends += [int(stamps.min()) / 1000, int(stamps.max()) / 1000]
+    except (SidecutError, OSError) as error:
+        outcome = f"{UNFINISHED} ({added:,} readings are in)" if added else "Nothing was stored"
+        raise SidecutError(f"{error}. {outcome}") from None
     return ImportCounts(added, given - added, differing, len(tags), min(ends), max(ends))
+
+
+def _add_patiently(database: Database, rows: blocks.Rows) -> int:
+    """Once some rows are in, a lock or a restart of the database is worth waiting out."""
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(HistorianDown):
+            return _add(database, rows)
+        time.sleep(_PATIENCE / 60)
+    return _add(database, rows)
 
 
 def _add(database: Database, rows: blocks.Rows) -> int:

@@ -1,9 +1,13 @@
+import signal
+
 import numpy as np
 import pytest
 
 from sidecut.agent.cli.common import open_historian
 from sidecut.agent.cli.main import run_command
 from sidecut.agent.config.load import load_config
+from sidecut.agent.historian import importing
+from sidecut.agent.historian.errors import HistorianDown
 from tests.agent.historian.support import START, load, sql
 
 CONFIG = """
@@ -54,6 +58,42 @@ def test_a_broken_file_stores_nothing(tmp_path, capsys):
     assert history("import a.csv") == 2
     assert "line 3" in capsys.readouterr().err
     assert rows(tmp_path / "agent.toml") == []
+
+
+@pytest.mark.parametrize(
+    ("mishaps", "stored", "said"),
+    [
+        ([None, signal.SIGINT], 4, "Ctrl-C again"),
+        ([None, signal.SIGTERM], 4, "Ctrl-C again"),
+        ([None, signal.SIGINT, signal.SIGINT], 2, "import is incomplete"),
+        ([None, "down", "down"], 4, "Added 4 readings"),
+        ([None, *["down"] * 100], 1, "down. The import is incomplete"),
+        (["down"], 0, "down. Nothing was stored"),
+    ],
+)
+def test_an_import_is_seen_through_or_says_that_it_was_not(
+    tmp_path, capsys, monkeypatch, mishaps, stored, said
+):
+    lines = [f"2025-03-01 01:0{minute},1" for minute in range(4)]
+    (tmp_path / "a.csv").write_text("\n".join(["time,Flow", *lines]))
+    coming, add, handler = iter(mishaps), importing._add, signal.getsignal(signal.SIGINT)
+
+    def troubled(*arguments):
+        if (mishap := next(coming, None)) == "down":
+            raise HistorianDown("down")
+        if mishap:
+            signal.raise_signal(mishap)
+        return add(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(importing, "_add", troubled)
+        patch.setattr(importing, "_ROWS_A_TRANSACTION", 1)
+        patch.setattr(importing, "_PATIENCE", 6 if stored == 4 else 0.05)
+        assert history("import a.csv") == (stored < 4)
+    assert said in "".join(capsys.readouterr())
+    assert len(rows(tmp_path / "agent.toml")) == stored
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert history("import a.csv") == 0 and len(rows(tmp_path / "agent.toml")) == 4
 
 
 @pytest.mark.parametrize("options", ["x.csv", "x.xlsx", "x.csv --view readings"])
