@@ -169,7 +169,10 @@ def _find(users: "Users", name: str) -> User:
 
 def _new_password_hash() -> str:
     if not sys.stdin.isatty():
-        line = sys.stdin.readline(4 * accounts.LONGEST_PASSWORD)
+        try:
+            line = sys.stdin.readline(4 * accounts.LONGEST_PASSWORD)
+        except UnicodeDecodeError as error:
+            raise InputError(f"the password on standard input is not {error.encoding}") from None
         return accounts.hash_password(line.rstrip("\r\n").removeprefix("\ufeff"))
     password = getpass.getpass("Password: ")
     password_hash = accounts.hash_password(password)

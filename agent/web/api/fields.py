@@ -9,11 +9,10 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidato
 from ...config.model import Config, PluginConfig
 from ...errors import InputError
 from ...files.times import parse_time
+from ...historian.columns import LATEST
 from ..console import Refusal
 
 LARGEST = 1e30
-# The year 2200. A time in milliseconds lies far beyond it.
-_LATEST = 7_258_118_400
 
 
 class Body(BaseModel):
@@ -51,7 +50,8 @@ def read_time(field: str, given: float | str, config: Config) -> float:
         time = parse_time(given, config.files) if isinstance(given, str) else given
     except InputError as error:
         raise InputError(f"{field}: {error}") from None
-    if not 0 <= time <= _LATEST:
+    # A time in milliseconds lies far beyond the limit.
+    if not 0 <= time <= LATEST:
         raise InputError(f"{field}: expected seconds since 1970, or a time like 2025-03-01T08:00Z")
     return time
 

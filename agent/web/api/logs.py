@@ -38,7 +38,7 @@ class _Filter(BaseModel):
 
 
 class EventFilter(_Filter):
-    severity: Literal["info", "warning", "error", "alarm"] | None = None
+    severity: Literal["info", "warning", "error"] | None = None
     """Default: all."""
     source: Text | None = None
     """A plugin's name, "labs", "agent", "scan NAME" and so on."""

@@ -81,7 +81,7 @@ export function duration(seconds) {
 
 const LEVELS = {
   warning: ["uncertain", "held", "blocked", "warning", "pinned"],
-  fault: ["bad", "failed", "unknown", "error", "alarm", "stopped", "down", "late"],
+  fault: ["bad", "failed", "unknown", "error", "stopped", "down", "late"],
 };
 
 /** A word for a state, coloured only if that is abnormal. */

@@ -112,7 +112,7 @@ function logPage(title, path, query, filters, draw) {
 
 export function eventsPage(query) {
   const filters = {
-    severity: ["Severity", choice(["info", "warning", "error", "alarm"])],
+    severity: ["Severity", choice(["info", "warning", "error"])],
     source: ["Source", h("input", { size: 14, type: "search", placeholder: "whole name" })],
     text: ["Message holds", h("input", { size: 18, type: "search" })],
   };

@@ -20,8 +20,8 @@ def historian(tmp_path, monkeypatch):
 
 @pytest.fixture
 def users(historian, monkeypatch, capsys):
-    def run(*arguments, stdin="", status=0):
-        monkeypatch.setattr("sys.stdin", io.StringIO(stdin))
+    def run(*arguments, stdin="", status=0, code="utf-8"):
+        monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(stdin.encode(code)), "utf-8"))
         assert run_command(["users", *arguments]) == status
         out, err = capsys.readouterr()
         return err if status else out
@@ -59,6 +59,7 @@ def test_mistakes_change_nothing(users, historian):
     assert "exists already" in users("add", "Ann", stdin="long enough", status=2)
     assert "8 to 256" in users("add", "bob", status=2)
     assert "8 to 256" in users("password", "ann", stdin="x" * 5000, status=2)
+    assert "not utf-8" in users("add", "bob", stdin="long enough", code="utf-16", status=2)
     assert "letters and digits" in users("add", "=bob\x1b", stdin="long enough", status=2)
     assert "did you mean" in users("remove", "anne", status=2)
     assert "no token" in users("revoke", "", status=2)
