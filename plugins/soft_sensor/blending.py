@@ -59,6 +59,8 @@ def interval_width(record: Record, shares: Array) -> float:
         return 3.0
     value, spread = blend(record.estimates, record.spreads, shares)
     scores = np.abs(value - record.values) / np.maximum(spread, 1e-300)
+    # In a short record one blunder would set the width.
+    scores = np.minimum(scores, 8 * np.quantile(scores, 0.6))
     order = np.argsort(scores)
     weights = _recency(count, _WIDTH_HALF_LIFE)[order]
     # A next error is as likely to fall in any gap between the past ones, or beyond them all.

@@ -5,6 +5,7 @@ That remainder is a fast and a slow Ornstein-Uhlenbeck process plus the lab's ow
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,14 @@ from .arrays import Array
 
 SURPRISE = 3.5
 """Standard deviations beyond which a result is a blunder or a jump; the next one tells which."""
+# The slow drift's least variance from one result to the next, as a share of the rest.
+_LEAST_WALK = 0.015
+# Variance of the fast drift, its time in gaps between results, and variance of the slow drift,
+# in units of the lab's variance.
+ANY_DRIFT = tuple(itertools.product((0.01, 0.3, 1.5, 8, 100), (1, 4), (0.01, 2, 10, 60, 1000)))
+"""From "no drift" to "hold the last result"."""
+USUAL_BIAS = ((0.01, 1, 13),)
+"""The usual bias update, which takes in 0.3 of each error."""
 
 
 class Drift(NamedTuple):
@@ -23,6 +32,14 @@ class Drift(NamedTuple):
     slow_variance: float
     slow_time: float
     noise: float
+
+    def without_offset(self, gap: float) -> "Drift":
+        """With enough slow drift to remove a lasting error, even if the past has shown none.
+
+        `gap` is the usual time between results.
+        """
+        least = _LEAST_WALK * (self.noise + self.fast_variance) * self.slow_time / (2 * gap)
+        return self._replace(slow_variance=max(self.slow_variance, least))
 
 
 class Belief(NamedTuple):
@@ -111,12 +128,11 @@ def _update(belief: Belief, error: float, lab_variance: float) -> Belief:
     )
 
 
-def fit_drift(times: Array, residuals: Array) -> Drift:
-    """The most likely of a grid of drifts, from "no drift" to "hold the last result"."""
+def fit_drift(times: Array, residuals: Array, choices: Sequence[Sequence[float]]) -> Drift:
+    """The most likely of these drifts, all filtered at once."""
     times, residuals = times[-200:], residuals[-200:]
     gap = float(np.median(np.diff(times)))
-    grid = itertools.product((0.01, 0.3, 1.5, 8.0, 100.0), (1.0, 4.0), (0.01, 2.0, 10.0, 60.0, 1e3))
-    fast_size, fast_time, slow_size = np.array(list(grid)).T
+    fast_size, fast_time, slow_size = np.array(choices, dtype=np.float64).T
     fast_time, slow_time = fast_time * gap, 200 * gap
     fast, slow, covariance = np.zeros((3, len(fast_size)))
     fast_variance, slow_variance = fast_size, slow_size
@@ -144,4 +160,4 @@ def fit_drift(times: Array, residuals: Array) -> Drift:
         float(slow_size[best] * noise),
         slow_time,
         noise,
-    )
+    ).without_offset(gap)

@@ -3,7 +3,7 @@
 The covariance of two results is the sum of a constant, a linear kernel, optionally a curved
 kernel, the two drifts of `Drift` and the lab's noise. Each feature has a relevance in each kernel:
 its logarithm is a term for the input plus one for the block of lags plus one of its own. All are
-set to their most probable values (Rasmussen and Williams, chapter 5).
+set to their most probable values.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ from .samples import Samples
 
 OUTLIER = 4.5
 """Standard deviations from what all other results predict, beyond which one counts for less."""
-_CONSTANT = 4.0
-_LEAST_NOISE = 1e-4
+_CONSTANT = 4.0  # variance of the intercept
+_LEAST_NOISE = 1e-4  # keeps the covariance invertible, with the drifts in single precision
 _MOST_DIMENSIONS = 32
 # Priors, as (mean, standard deviation) of logarithms. Times are in gaps between results.
 _SCALARS = np.array(
@@ -29,15 +29,20 @@ _SCALARS = np.array(
         (4.0, 1.0),  # its time
         (-3.0, 2.0),  # noise
         (-1.0, 1.5),  # variance of the curved kernel
+        (-11.0, 2.5),  # relevance of time in the curved kernel
+        (1.0, 0.7),  # over how many blocks an input's weights stay alike
+        (-1.2, 1.0),  # how fast the log relevance falls from block to block
         (-0.7, 2.0),  # total relevance in the linear kernel
         (-2.0, 1.5),  # total relevance in the curved kernel
     ]
 )
+_NOISE, _SIZE, _AGEING, _ALIKE, _FALL, _TOTALS = 4, 5, 6, 7, 8, slice(9, None)
 # Standard deviations of the terms of a log relevance: shared by both kernels, and in each alone.
 _INPUT_SHARED, _INPUT_ALONE = 1.5, 1.0
 # The term for the block is a random walk that tends to fall with age.
-_STEP_SHARED, _STEP_ALONE, _FALL = 0.6, 0.4, 0.2
-_OWN = 0.8
+_STEP_SHARED, _STEP_ALONE = 0.6, 0.4
+_FIRST_STEP = 3.0
+_OWN = 0.6
 
 
 @dataclass(frozen=True)
@@ -73,14 +78,19 @@ class Fit:
 
 
 class _Problem:
+    """One set of samples under changing hyperparameters."""
+
     def __init__(self, samples: Samples, tuning: Tuning) -> None:
         self.tuning = tuning
         self.samples = samples
         self.features = samples.flat
         self.shape = samples.features.shape[1:]
         self.values = tuning.target.forward(samples.values)
-        times = (samples.sampled_at - samples.sampled_at[0]) / tuning.gap
-        self.apart = np.abs(times[:, None] - times).astype(np.float32)
+        self.ages = (samples.sampled_at[-1] - samples.sampled_at) / tuning.gap
+        self.apart = np.abs(self.ages[:, None] - self.ages).astype(np.float32)
+        self.lags_apart = np.abs(np.subtract.outer(*2 * [np.arange(self.shape[0])]))
+        # The step from the newest row to the next is the freest: many plants have no lags at all.
+        self.freedom = np.array([0.0, _FIRST_STEP, *np.ones(self.shape[0] - 2)])
         self.excess = np.zeros(len(samples))
 
     def build(self, parameters: Array) -> Array:
@@ -91,20 +101,22 @@ class _Problem:
         fast, fast_time, slow, slow_time, noise, size = self.scalars[:6].tolist()
         by_input, by_block, own = np.split(parameters[count:], [3 * inputs, 3 * (inputs + blocks)])
         by_input, by_block = by_input.reshape(3, 1, inputs), by_block.reshape(3, blocks, 1)
-        steps = _STEP_SHARED * by_block[2] + _STEP_ALONE * by_block[:2] - _FALL
-        steps[:, 0] = 0
+        steps = _STEP_SHARED * by_block[2] + _STEP_ALONE * by_block[:2]
+        steps = self.freedom[:, None] * (steps - self.scalars[_FALL])
         logarithms = (
             _INPUT_SHARED * by_input[2] + _INPUT_ALONE * by_input[:2] + steps.cumsum(axis=1)
         )
         logarithms = logarithms + _OWN * own.reshape(2, blocks, inputs)
         relevance = np.exp(np.minimum(logarithms, 15.0)).reshape(2, -1) / (3 * max(inputs, 1))
-        self.linear, self.bent = relevance * self.scalars[6:, None]
+        self.linear, self.bent = relevance * self.scalars[_TOTALS, None]
 
         # The limit keeps denormal numbers, which are very slow, out of the matrices.
         self.fast = fast * np.exp(np.maximum(self.apart * (-1 / fast_time), -30))
         self.slow = slow * np.exp(np.maximum(self.apart * (-1 / slow_time), -30))
-        weighted = self.features * np.sqrt(self.linear)
-        covariance: Array = weighted @ weighted.T
+        self.alike = np.exp(-self.lags_apart / self.scalars[_ALIKE])
+        self.weighted = self.features * np.sqrt(self.linear)
+        mixed = self.mixed(np.linalg.cholesky(self.alike).T)
+        covariance: Array = mixed @ mixed.T
         covariance += _CONSTANT
         covariance += self.fast
         covariance += self.slow
@@ -115,6 +127,7 @@ class _Problem:
                 if projection is None
                 else self.features @ projection
             )
+            self.place = np.column_stack([self.place, self.ages * np.sqrt(self.scalars[_AGEING])])
             norms = (self.place * self.place).sum(axis=1)
             distances = self.place @ (-2 * self.place.T)
             distances += norms
@@ -127,6 +140,11 @@ class _Problem:
         )
         return covariance
 
+    def mixed(self, mixing: Array) -> Array:
+        """The weighted features, with each input's blocks multiplied by this matrix."""
+        mixed: Array = mixing @ self.weighted.reshape(-1, *self.shape)
+        return mixed.reshape(self.weighted.shape)
+
     def cost(self, parameters: Array) -> tuple[float, Array]:
         """The negative logarithm of the posterior density, and its gradient."""
         inverse, half_log_determinant = _invert(self.build(parameters))
@@ -138,26 +156,32 @@ class _Problem:
         features = self.features
         fast, fast_time, slow, slow_time, noise, size = self.scalars[:6]
         by_feature = np.zeros((2, features.shape[1]))
-        by_feature[0] = self.linear * (features * (slope @ features)).sum(axis=0)
         by_scalar = np.zeros(len(_SCALARS))
+        pulled = slope @ self.weighted
+        by_feature[0] = (pulled * self.mixed(self.alike)).sum(axis=0)
+        by_scalar[_ALIKE] = (
+            pulled * self.mixed(self.alike * self.lags_apart)
+        ).sum() / self.scalars[_ALIKE]
         single = slope.astype(np.float32)
         for index, part, time in ((0, self.fast, fast_time), (2, self.slow, slow_time)):
             product = single * part
             by_scalar[index] = product.sum(dtype=np.float64)
             by_scalar[index + 1] = (product * self.apart).sum(dtype=np.float64) / time
         by_scalar[[0, 2]] += _LEAST_NOISE * np.trace(slope) * np.array([fast, slow])
-        by_scalar[4] = noise * slope.diagonal() @ self.samples.noise
+        by_scalar[_NOISE] = noise * slope.diagonal() @ self.samples.noise
         if self.tuning.curved:
             slope *= self.near
-            by_scalar[5] = size * slope.sum()
+            by_scalar[_SIZE] = size * slope.sum()
             slope *= self.near
-            spread = slope.sum(axis=1) @ features**2 - (features * (slope @ features)).sum(axis=0)
-            by_feature[1] = -2 * size * self.bent * spread
-        by_scalar[6:] = by_feature.sum(axis=1)
+            place = self.place
+            spread = slope.sum(axis=1) @ place**2 - (place * (slope @ place)).sum(axis=0)
+            by_feature[1], by_scalar[_AGEING] = -2 * size * spread[:-1], -2 * size * spread[-1]
+        by_scalar[_TOTALS] = by_feature.sum(axis=1)
         own = by_feature.reshape(2, *self.shape)
         by_input = own.sum(axis=1)
         by_step = own.sum(axis=2)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        by_step[:, 0] = 0
+        by_step *= self.freedom
+        by_scalar[_FALL] = -self.scalars[_FALL] * by_step.sum()
         gradient = np.concatenate(
             [
                 by_scalar * _SCALARS[:, 1],
@@ -176,27 +200,19 @@ class _Problem:
         Both are judged by leave-one-out predictions. The worst outlier goes first, as it makes
         its neighbours look wrong too.
         """
-        from scipy.special import erfcx
-
+        self.values = self.tuning.target.forward(self.samples.values)
+        if self.samples.censored.any():
+            self._replace_censored(parameters)
         self.excess = np.zeros(len(self.values))
         inverse, _ = _invert(self.build(parameters))
-        self.values = limits = self.tuning.target.forward(self.samples.values)
         dual: Array = inverse @ self.values
         precision = inverse.diagonal().copy()
-        side = self.samples.censored
-        for _ in range(4 if side.any() else 0):
-            expected, spread = self.values - dual / precision, precision**-0.5
-            # The mean of a normal distribution beyond the limit, by the inverse Mills ratio.
-            beyond = np.sqrt(2 / np.pi) / erfcx(side * (limits - expected) / spread / np.sqrt(2))
-            likely = np.where(side == 0, limits, expected + side * spread * beyond)
-            self.values = (self.values + likely) / 2
-            dual = inverse @ self.values
-        scores = np.abs(dual) / np.sqrt(precision)
-        # Tuning that has seen blunders expects too much noise, so the bulk sets the scale too.
-        limit = OUTLIER * float(np.clip(np.quantile(scores, 0.8) / 1.28, 0.5, 2.0))
         updates = np.empty((len(dual) // 8 + 1, len(dual)))
         for done in range(len(updates)):
             scores = np.where(self.excess > 0, 0.0, np.abs(dual) / np.sqrt(precision))
+            # Tuning that has seen blunders expects too much noise, so the bulk sets the scale too.
+            bulk = np.partition(scores, 4 * len(scores) // 5)[4 * len(scores) // 5] / 1.28
+            limit = OUTLIER * min(max(bulk, 0.25), 2.0)
             worst = int(scores.argmax())
             if scores[worst] <= limit:
                 break
@@ -209,6 +225,19 @@ class _Problem:
             updates[done] = column * np.sqrt(gain)
         self.left_out = self.values - dual / precision
         return dual
+
+    def _replace_censored(self, parameters: Array) -> None:
+        """Put each at the mean, beyond its limit, of what the other results predict for it."""
+        from scipy.special import erfcx
+
+        side, limits = self.samples.censored, self.values
+        self.excess = 100.0 * np.abs(side)
+        inverse, _ = _invert(self.build(parameters))
+        expected = limits - inverse @ limits / inverse.diagonal()
+        spread = np.sqrt(np.maximum(1 / inverse.diagonal() - self.excess, self.floor))
+        # The inverse Mills ratio.
+        beyond = np.sqrt(2 / np.pi) / erfcx(side * (limits - expected) / spread / np.sqrt(2))
+        self.values = np.where(side == 0, limits, expected + side * spread * beyond)
 
 
 def _invert(covariance: Array) -> tuple[Array, float]:
@@ -252,7 +281,7 @@ def tune(samples: Samples, start: Tuning, rounds: tuple[int, ...]) -> Tuning:
     if not start.curved:
         return replace(start, parameters=parameters)
     problem.build(parameters)
-    centered = problem.place - problem.place.mean(axis=0)
+    centered = (problem.place - problem.place.mean(axis=0))[:, :-1]
     _, sizes, directions = np.linalg.svd(centered, full_matrices=False)
     needed = 1 + int(np.searchsorted(np.cumsum(sizes**2), 0.999 * (sizes**2).sum()))
     projection = np.sqrt(problem.bent)[:, None] * directions[: min(needed, _MOST_DIMENSIONS)].T
@@ -265,11 +294,15 @@ def fit(samples: Samples, tuning: Tuning) -> Fit:
     dual = problem.clean(tuning.parameters)
     fast, fast_time, slow, slow_time, noise, size = problem.scalars[:6].tolist()
     drift = Drift(fast, fast_time * tuning.gap, slow, slow_time * tuning.gap, noise + problem.floor)
-    weights = problem.linear * (dual @ problem.features)
-    member = Member(tuning.target, drift, _CONSTANT * float(dual.sum()), weights)
+    weights = np.sqrt(problem.linear) * (dual @ problem.mixed(problem.alike))
+    member = Member(
+        tuning.target, drift.without_offset(tuning.gap), _CONSTANT * float(dual.sum()), weights
+    )
     if tuning.projection is not None:
+        # The last coordinate is a result's age, which is 0 for all that is yet to be estimated.
+        projection = np.pad(tuning.projection, ((0, 0), (0, 1)))
         member = replace(
-            member, projection=tuning.projection, points=problem.place, coefficients=size * dual
+            member, projection=projection, points=problem.place, coefficients=size * dual
         )
     wander = (problem.fast + problem.slow) @ dual
     return Fit(member, problem.values - problem.excess * dual, wander, problem.left_out)

@@ -28,7 +28,9 @@ class Target(NamedTuple):
     @classmethod
     def learn(cls, values: Array, logarithmic: bool) -> "Target":
         low, high = usual_range(values)
-        origin = min(low - 0.7 * (float(np.median(values)) - low), 0.0)
+        # The mean serves a property whose results are mostly at their lowest value.
+        middle = max(float(np.median(values)), (low + float(np.clip(values, low, high).mean())) / 2)
+        origin = min(low - 0.7 * (middle - low), 0.0)
         least = max(0.5 * (low - origin), 1e-30)
         usual = values[(values >= low) & (values <= high)]
         most = max(float(np.quantile(usual, 0.98)) - origin, least)

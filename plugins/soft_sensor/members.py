@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 
 from . import gaussian
+from .archive import choose_archive, with_archive
 from .arrays import Array
 from .blending import capped_errors
-from .drift import fit_drift
+from .drift import ANY_DRIFT, USUAL_BIAS, fit_drift
 from .explaining import influence_of
 from .features import Layout, usual_range
 from .gaussian import Fit, Tuning
@@ -26,27 +27,35 @@ MEMBERS = {
 }
 _TUNED = 400
 """The most results that a Gaussian process is tuned on: its cost is cubic."""
-_MANY = 250
-_RECENT_WINDOW = 50
-_COLD, _WARM = (12, 25), (10,)
+_MANY = 250  # results, above which the processes take turns
+_RECENT_WINDOW = 50  # results
+_COLD, _WARM = (6, 8, 20), (10,)  # steps in each round of tuning
 
 
 def tune(
-    kind: str, samples: Samples, layout: Layout, tolerance: float, start: Recipe | None
+    kind: str,
+    samples: Samples,
+    archive: Samples | None,
+    layout: Layout,
+    tolerance: float,
+    start: Recipe | None,
 ) -> Recipe:
     """Choose all that has no closed form, going on from `start` if it fits these samples."""
     if start is not None and not (
-        np.array_equal(start.layout.used, layout.used)
+        start.processes
+        and np.array_equal(start.layout.used, layout.used)
         and len(start.layout.edges) == len(layout.edges)
     ):
         start = None
     if start is not None:
         speed = unsteadiness(samples.features, start.influence)
         samples = replace(samples, noise=noise_factor(speed, start.usual_speed))
+        archive = choose_archive(samples, archive, start.influence)
+    tuned_on, samples = with_archive(samples, archive, _TUNED), with_archive(samples, archive)
     names = MEMBERS[kind]
     processes = {
         name: _tune_process(
-            samples,
+            tuned_on,
             Tuning.prior(samples, Target.learn(samples.values, name == "log-linear"), curved=False),
             start.processes[name] if start else None,
         )
@@ -56,7 +65,7 @@ def tune(
     better = _better_scale(samples, fits)
     if "gp" in names:
         curved = replace(processes[better], curved=True)
-        processes["gp"] = _tune_process(samples, curved, start.processes["gp"] if start else None)
+        processes["gp"] = _tune_process(tuned_on, curved, start.processes["gp"] if start else None)
     influence = influence_of(samples.features, fits[better].member.weights)
     usual_speed = float(np.quantile(unsteadiness(samples.features, influence), 0.75))
     # In `auto` the simple members stay on the plain scale, as a hedge against the logarithm.
@@ -68,7 +77,8 @@ def tune(
         if name.endswith("pls") or name == "last lab":
             member = _fit_simple(name, samples, fits[base], components.get(name, 0))
             residuals = fits[base].cleaned - member.predict(samples.flat, samples.last_lab)
-            drifts[name] = fit_drift(samples.sampled_at, residuals)
+            choices = USUAL_BIAS if name == "static pls" else ANY_DRIFT
+            drifts[name] = fit_drift(samples.sampled_at, residuals, choices)
     network = fit_network(samples, fits[better]) if "neural" in names else None
     until = float(samples.sampled_at[-1])
     return Recipe(
@@ -81,12 +91,14 @@ def tune(
         network,
         influence,
         usual_speed,
+        archive,
         until,
     )
 
 
 def retrain_network(samples: Samples, recipe: Recipe) -> Recipe:
     """The recipe with a new network, on the lags and the scale that it has."""
+    samples = with_archive(samples, recipe.archive)
     network = fit_network(samples, gaussian.fit(samples, recipe.processes[recipe.base]))
     return replace(recipe, network=network, tuned_until=float(samples.sampled_at[-1]))
 
@@ -97,6 +109,7 @@ def fit(kind: str, samples: Samples, recipe: Recipe, before: Ensemble | None = N
     `before` is a fit of this recipe that lacks only a result or two. Among many results these
     change little, so the processes then take turns to be refitted, and the cost stays low.
     """
+    samples = with_archive(samples, recipe.archive)
     fitted = cache(lambda name: gaussian.fit(samples, recipe.processes[name]))
     sources = {name: name if name in recipe.processes else recipe.base for name in MEMBERS[kind]}
     turns = list(dict.fromkeys(sources.values()))
@@ -119,7 +132,7 @@ def fit(kind: str, samples: Samples, recipe: Recipe, before: Ensemble | None = N
 def _tune_process(samples: Samples, tuning: Tuning, start: Tuning | None) -> Tuning:
     if start is not None:
         tuning = replace(tuning, parameters=start.parameters)
-    return gaussian.tune(samples[-_TUNED:], tuning, _WARM if start else _COLD)
+    return gaussian.tune(samples, tuning, _WARM if start else _COLD)
 
 
 def _better_scale(samples: Samples, fits: dict[str, Fit]) -> str:

@@ -58,6 +58,8 @@ class Recipe:
     influence: Array
     """Each used input's share in the variation of the linear model."""
     usual_speed: float
+    archive: Samples | None
+    """Older results that are kept for what they show of the gains."""
     tuned_until: float
     """The sampling time of the newest result that it has seen."""
 
@@ -162,7 +164,7 @@ def from_state(state: dict[str, Any]) -> Model:
 
 _CLASSES = {
     kind.__name__: kind
-    for kind in (Drift, Ensemble, Layout, Member, Model, Recipe, Record, Target, Tuning)
+    for kind in (Drift, Ensemble, Layout, Member, Model, Recipe, Record, Samples, Target, Tuning)
 }
 
 

@@ -21,9 +21,15 @@ class Past:
     censored: Array
     """−1 for "<", 1 for ">", else 0."""
 
-    def spacing(self) -> float:
-        """The usual time between two rows."""
-        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 0.0
+    def spacing(self, quantile: float = 0.5) -> float:
+        """The time between rows at the sampling times.
+
+        Counted by results, as a few hours of scans can outnumber months of imported rows.
+        """
+        if len(self.times) < 2 or not len(self.sampled_at):
+            return 0.0
+        rows = np.maximum(self.times.searchsorted(self.sampled_at, "right") - 1, 1)
+        return float(np.quantile(self.times[rows] - self.times[rows - 1], quantile))
 
     def covered(self, tolerance: float) -> Mask:
         """The results with a row of inputs at most `tolerance` seconds before their sample."""
@@ -73,6 +79,10 @@ class Samples:
 
     def __getitem__(self, which: slice | Mask | Indices) -> "Samples":
         return Samples(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def followed_by(self, later: "Samples") -> "Samples":
+        names = [field.name for field in fields(self)]
+        return Samples(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
 
     @property
     def flat(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from . import members
+from .archive import in_plant_units, rescaled
 from .arrays import Array
 from .blending import blend_shares, capped_errors, interval_width
 from .explaining import influence_of
@@ -56,7 +57,8 @@ class Trainer:
             return self._first(past, "the first model")
         retracted = _retracted(current.learned, past)
         if len(retracted) and retracted.min() <= current.recipe.tuned_until:
-            return self._first(past, "the model in use had learned a result that no longer counts")
+            reason = "the model in use had learned a result that no longer counts"
+            return self._first(past, reason, _only_archive(current.recipe, retracted, past))
         samples = current.recipe.samples(past)
         unseen = ~np.isin(samples.sampled_at, np.setdiff1d(current.learned[:, 0], retracted))
         if len(samples) < LEAST_RESULTS or unseen.sum() > len(samples) / 2:
@@ -110,7 +112,7 @@ class Trainer:
         scores = {**outcome.scores, "test_rmse": error, "test_rmse_in_use": error_in_use}
         return replace(outcome, scores=scores)
 
-    def _first(self, past: Past, reason: str) -> Outcome:
+    def _first(self, past: Past, reason: str, start: Recipe | None = None) -> Outcome:
         """Train from nothing. The newest third is estimated before it is learned, as a record."""
         times = past.sampled_at[past.covered(self._tolerance(past))]
         if len(times) < LEAST_RESULTS:
@@ -120,7 +122,7 @@ class Trainer:
                 message += f"; {lacking} more have no inputs recorded at their sampling time"
             raise TooLittleData(message)
         tested = min(len(times) // 3, _RECORD_LENGTH)
-        recipe = self._tune(past, times[-tested], None)
+        recipe = self._tune(past, times[-tested], start)
         samples = recipe.samples(past)
         parts = [
             self._trial(samples[: part[-1] + 1], recipe, samples.sampled_at[part[0]])
@@ -133,17 +135,24 @@ class Trainer:
         return self._finish(_Draft(recipe.samples(past), recipe, record, float(times[-1])), reason)
 
     def _tolerance(self, past: Past) -> float:
-        return min(max(3 * max(past.spacing(), self.period), self.horizon / 16), self.horizon)
+        spacing = max(past.spacing(0.9), self.period)
+        return min(max(3 * spacing, self.horizon / 16), 0.7 * self.horizon)
 
     def _tune(self, past: Past, before: float, start: Recipe | None) -> Recipe:
         """Tune on the results that were sampled before the given time."""
         tolerance = self._tolerance(past)
         times = past.sampled_at[past.covered(tolerance)]
-        layout = Layout.learn(past.present(times), max(past.spacing(), self.period), self.horizon)
+        present, archive = past.present(times), None
+        if start is not None and start.archive is not None:
+            archived = in_plant_units(start.archive, start.layout, present.shape[1])
+            present = np.vstack([archived[start.archive.sampled_at < times[0], 0], present])
+        layout = Layout.learn(present, max(past.spacing(), self.period), self.horizon)
         if not len(layout.used):
             raise TooLittleData("every input is constant or missing at the sampling times")
-        samples = Samples.pair(past, layout, tolerance)
-        return members.tune(self.kind, samples[times < before], layout, tolerance, start)
+        if start is not None and start.archive is not None:
+            archive = rescaled(start.archive, archived, layout)
+        samples = Samples.pair(past, layout, tolerance)[times < before]
+        return members.tune(self.kind, samples, archive, layout, tolerance, start)
 
     def _trial(self, samples: Samples, recipe: Recipe, first: float) -> Record:
         """Fit to the results before `first`, and estimate the others."""
@@ -175,7 +184,7 @@ class Trainer:
 
 
 def _held_back(results: int) -> int:
-    return min(max(results // 10, 3), 24)
+    return min(max(results // 6, 3), 24)
 
 
 def _tuning_interval(results: int) -> int:
@@ -193,6 +202,14 @@ def _retracted(learned: Array, past: Past) -> Array:
     rows = np.minimum(past.sampled_at.searchsorted(learned[:, 0]), len(now) - 1)
     gone: Array = learned[(now[rows] != learned).any(axis=1), 0]
     return gone
+
+
+def _only_archive(recipe: Recipe, retracted: Array, past: Past) -> Recipe | None:
+    """What a fresh start must not lose: archived results that the window no longer reaches."""
+    if recipe.archive is None or len(past.values) < MOST_RESULTS:
+        return None
+    kept = recipe.archive[~np.isin(recipe.archive.sampled_at, retracted)]
+    return replace(recipe, processes={}, archive=kept) if len(kept) > 1 else None
 
 
 def _compare(new: Record, old: Record, shares: Array) -> tuple[float, float]:
