@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import InputError, SidecutError
+from ..service.mailbox import plant_time
 from ..times import format_time
 from .common import (
     DEFAULT_CONFIG,
@@ -26,6 +27,9 @@ from .common import (
 )
 
 if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
     from ..config.model import Config
     from ..historian.importing import Chunk
 
@@ -44,13 +48,15 @@ def import_(
     file_flags: dict[str, Any],
 ) -> None:
     """Store past values of tags. What is already stored stays. The agent can keep running."""
+    import numpy as np
+
     from ..config.load import load_config
     from ..files.history import HistoryFile
     from ..historian.rollups import roll_up
     from ..historian.sheets import defused, restored
 
     config = load_config(config_file)
-    options = config.files.overridden(file_flags)
+    options, now = config.files.overridden(file_flags), plant_time(config.data_dir)
     with open_historian(config) as historian:
         named = _named_tags(config)
         known = list(dict.fromkeys([*named, *historian.readings.tags()]))
@@ -66,6 +72,7 @@ def import_(
 
         def chunks(storing: ExitStack) -> Iterator["Chunk"]:
             for times, tags, values in source.chunks():
+                _refuse_future(file, times[~np.isnan(values).all(axis=1)], now)
                 yield times, list(map(ours, tags)), values
             # Up to here nothing is stored. From here on, stopping would leave a part.
             storing.enter_context(_finishing())
@@ -84,9 +91,18 @@ def import_(
             console.print(f"{counts.already_there:,} were already there.")
         if counts.differing:
             console.print(f"{counts.differing:,} of those differ; the stored values were kept.")
-        if counts.last > time.time():
-            console.print("Some of these times are in the future. Was the time zone right?")
         roll_up(historian.database, time.time())
+
+
+def _refuse_future(file: Path, times: "NDArray[np.float64]", now: float) -> None:
+    """The first reading of a time stays, so these would displace what the agent is yet to read."""
+    from ..labs.importing import FUTURE_SLACK
+
+    if len(times) and times.max() > now + FUTURE_SLACK:
+        raise InputError(
+            f"{file}: it has a value at {format_time(times.max())}, which is in the future; check "
+            "--timezone and --date-order, or [files] in agent.toml. Nothing was stored"
+        )
 
 
 @contextmanager

@@ -1,4 +1,5 @@
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -58,6 +59,16 @@ def test_a_broken_file_stores_nothing(tmp_path, capsys):
     assert history("import a.csv") == 2
     assert "line 3" in capsys.readouterr().err
     assert rows(tmp_path / "agent.toml") == []
+
+
+def test_a_value_in_the_future_is_refused_and_an_empty_row_there_is_not(tmp_path, capsys):
+    soon = time.strftime("%Y-%m-%d %H:%MZ", time.gmtime(time.time() + 3600))
+    (tmp_path / "a.csv").write_text(f"time,Flow\n2025-03-01 01:00Z,1\n{soon},2")
+    assert history("import a.csv") == 2
+    assert "in the future; check --timezone" in capsys.readouterr().err
+    assert rows(tmp_path / "agent.toml") == []
+    (tmp_path / "a.csv").write_text(f"time,Flow\n2025-03-01 01:00Z,1\n{soon},No Data")
+    assert history("import a.csv") == 0
 
 
 @pytest.mark.parametrize(
