@@ -61,12 +61,10 @@ def view_sheet(
     names: Sequence[str] = (),
     start: float = -math.inf,
     end: float = math.inf,
-    **equal: str,
 ) -> Sheet:
     """A view's rows from `start` to before `end`, in order of time.
 
-    `names` are tags, lab properties, plugins or sources of events; none means all. `equal` asks
-    for a value in other columns, such as `outcome="blocked"`.
+    `names` are tags, lab properties, plugins or sources of events; none means all.
     """
     if view not in VIEWS:
         raise InputError(f"there is no view {view!r}; choose one of {', '.join(VIEWS)}")
@@ -80,7 +78,6 @@ def view_sheet(
         sa.column("agent", Words) == historian.database.agent,
         time >= bounded(start),
         time < bounded(end),
-        *(table.c[name] == value for name, value in equal.items()),
     )
     if names:
         query = query.where(subject.in_(names))

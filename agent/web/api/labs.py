@@ -56,16 +56,19 @@ def list_results(
     """Lab results, the most recently sampled first."""
     config, historian = console.config, console.historian
     since = None if start is None else read_time("start", start, config)
-    entries = historian.labs.list(property and config.lab_name(property), status, limit, since)
-    if plugin is not None:
-        if limit > _MOST_WITH_ESTIMATES:
-            raise InputError(f"limit: at most {_MOST_WITH_ESTIMATES} together with plugin")
+    wanted = config.lab_name(property) if property else None
+    if not plugin:
+        entries = historian.labs.list(wanted, status, limit, since)
+    elif limit > _MOST_WITH_ESTIMATES:
+        raise InputError(f"limit: at most {_MOST_WITH_ESTIMATES} together with plugin")
+    else:
         estimator = find_plugin(config, plugin)
         age = max(3 * estimator.recipe.period, 5.0)
+        names = {name for name in estimator.labs if wanted in (None, name)}
+        found = [it for name in names for it in historian.labs.list(name, status, limit, since)]
         entries = [
             replace(entry, estimate=_estimate(historian, plugin, entry, age))
-            for entry in entries
-            if entry.property in estimator.labs
+            for entry in sorted(found, key=lambda it: (it.sampled_at, it.id))[-limit:]
         ]
     return Json({"results": [_plain(entry) for entry in reversed(entries)]})
 

@@ -118,4 +118,3 @@ def test_every_view_is_exported_and_filtered(historian, recorder):
         assert rows_of(view_sheet(historian, view, end=START)) == []
     assert rows_of(view_sheet(historian, "readings")) == [[START, "x", 1.5, "bad"]]
     assert rows_of(history_sheet(historian)) == [[START, None]]
-    assert rows_of(view_sheet(historian, "setpoint_writes", outcome="written")) == []

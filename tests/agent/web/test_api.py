@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from sidecut.agent.historian.records import Event, ModelVersion, WriteAttempt
+from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, WriteAttempt
 from sidecut.agent.web.api import logs
 from tests.agent.web.support import ODD, PASSWORD, bearer, open_console, write_status
 from tests.postgres import cluster, postgres_url  # noqa: F401
@@ -129,7 +129,10 @@ async def test_the_estimate_beside_a_result_is_the_one_from_before_it_was_known(
     rows = (times, ["sensor.value"], np.array([[790.0], [799.0], [800.0]]))
     client.console.historian.readings.import_rows([rows])
     await post_lab(client, value=800, reported_at=times[1])
-    assert (await client.get("/api/labs?plugin=sensor")).json()["results"][0]["estimate"] == 790
+    # A newer result that is not this plugin's must not use the limit up.
+    client.console.historian.labs.add([LabEntry("colour", 1, times[2], times[2], "cli")])
+    [result] = (await client.get("/api/labs?plugin=sensor&limit=1")).json()["results"]
+    assert result["estimate"] == 790
 
 
 async def test_exports_are_filtered_whole_and_hold_no_formula(client, monkeypatch):
