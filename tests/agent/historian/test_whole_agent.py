@@ -53,7 +53,7 @@ def agent(folder):
 
 
 async def test_every_write_that_the_dcs_saw_has_one_audit_row(cluster, postgres_url, tmp_path):
-    dcs = StandInDcs(start=float(int(time.time())), port=0)
+    dcs = StandInDcs(start=float(int(time.time())), port=0, units=("vacuum",))
     await dcs.start()
     deadline = time.monotonic() + 200
 

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 
 import httpx
+from argon2 import PasswordHasher
 
 from sidecut.agent.config.load import build_config
 from sidecut.agent.historian.records import Token, User
@@ -52,7 +53,8 @@ def make_config(folder, text=CONFIG, **tables):
 
 @cache
 def password_hash():
-    return accounts.hash_password(PASSWORD)
+    """A hash states its own cost, so a cheap one makes every login quick."""
+    return PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD)
 
 
 def add_users(historian):

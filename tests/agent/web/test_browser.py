@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import threading
 import time
 from concurrent.futures import Future
@@ -99,7 +100,16 @@ def plant(browser, tmp_path_factory):
 @pytest.fixture
 def page(browser, plant):
     with watched_page(browser, plant[1].console.url, timezone_id="Asia/Tehran") as page:
+        page.route("**/static/main.js", poll_sooner)
         yield page
+
+
+def poll_sooner(route):
+    """The page still refreshes by itself, but the tests wait less for it."""
+    response = route.fetch()
+    script, count = re.subn(r"(STATUS|LOAD)_EVERY = \d+", r"\1_EVERY = 400", response.text())
+    assert count == 2
+    route.fulfill(response=response, body=script)
 
 
 def wait_until(condition):
