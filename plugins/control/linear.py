@@ -115,23 +115,26 @@ def lags_in_series(gain: float, time_constants: Sequence[float]) -> tuple[Array,
 class LinearPredictor:
     """A Kalman filter with one integrating disturbance for each output. See `controller.Predictor`.
 
-    In each scan it expects a step of each disturbance whose effect after `settling` scans is
-    `drift` times the measurement noise.
+    In each scan it expects a step of each disturbance whose largest effect within `settling`
+    scans is `drift` times the measurement noise.
     """
 
     linear = True
 
     def __init__(self, model: LinearModel, scans: int, settling: int, drift: float) -> None:
         outputs, size = model.c.shape
-        effects = model.step_responses(settling, model.loads)[-1]
-        inverse = np.linalg.pinv(effects)
+        # Only a load with a lasting effect can account for an offset, so those are preferred.
+        responses = model.step_responses(10 * settling if model.stable else settling, model.loads)
+        sizes = np.maximum(abs(responses).max(axis=(0, 1)), 1e-300)
+        inverse = np.linalg.pinv(responses[-1] / sizes, 1e-8) / sizes[:, None]
         # What the loads cannot reach is added to the outputs.
-        direct = np.eye(outputs) - effects @ inverse
+        direct = np.eye(outputs) - responses[-1] @ inverse
+        strengths = abs(responses[:settling] @ inverse + direct).max(axis=(0, 1))
         none = np.zeros((outputs, size))
         self._a = np.block([[model.a, model.loads @ inverse], [none, np.eye(outputs)]])
         self._b = np.pad(model.b, ((0, outputs), (0, 0)))
         self._c = np.hstack([model.c, direct])
-        self._noise = np.diag(np.append(np.zeros(size), np.full(outputs, drift**2)))
+        self._noise = np.diag(np.append(np.zeros(size), (drift / strengths) ** 2))
         views = [self._c]
         for _ in range(scans):
             views.append(views[-1] @ self._a)

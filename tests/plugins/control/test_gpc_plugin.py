@@ -65,6 +65,14 @@ def test_no_offset_after_a_setpoint_step_and_a_load(model, truth):
     assert abs(stepped[-10:] - 1).max() < 0.01 and abs(loaded[-10:] - 1).max() < 0.01
 
 
+def test_an_input_without_a_lasting_effect_leaves_no_offset():
+    # v moves y strongly, but only for a while.
+    matrices = {"a": [[0.9, 0], [0, 0.7]], "b": [[0.001, 0.1], [0, -0.3]], "c": [[1, 1]]}
+    bench = Bench(Gpc, BASE | {"mvs": ["u", "v"], "state_space": matrices})
+    plant = Plant({("y", "u"): lag(0.015), ("y", "v"): lag(0)})
+    assert control(bench, plant, 150, local=["v"], sp=1)["y"][-1] == pytest.approx(1, abs=0.005)
+
+
 def test_all_forms_of_one_model_predict_the_plant_exactly():
     pole, pair = np.exp(-1 / 5), {"cv": "y", "input": "u", "dead_time": "2min"}
     matrices = {"a": [[pole]], "b": [[2 - 2 * pole]], "c": [[1]], "dead_times": {"u": "2min"}}
