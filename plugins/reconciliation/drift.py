@@ -51,9 +51,11 @@ class DriftFilter:
         variance = _KEEP**2 * np.maximum(second - mean * mean, 0) + self._variance
         miss = signals - _KEEP * mean
         # A jump has no usual size: it is as wide as the miss, in the signals that stand out.
-        variance[-1] += miss[-1] ** 2 / (1 + np.exp(2 - miss[-1] ** 2 / 2) / self._odds)
+        taking_part = 1 / (1 + np.exp(2 - miss[-1] ** 2 / 2) / self._odds)
+        variance[-1] += miss[-1] ** 2 * taking_part
         spread = variance + 1
         score = np.log(chance) - (miss * miss / spread + np.log(spread)).sum(1, keepdims=True) / 2
+        score[-1] += (taking_part * np.log(self._odds)).sum(0)
         chance = np.exp(score - score.max(0)) + 1e-12
         gain = variance / spread
         return np.array([chance / chance.sum(0), _KEEP * mean + gain * miss, gain])

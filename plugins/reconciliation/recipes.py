@@ -17,6 +17,8 @@ from .series import Windows, best_filter, held, smoothed
 
 SETTLING_ROWS = 30
 """The unscored rows at the start of each sequence."""
+STEPS = 20
+"""BFGS steps in one round."""
 _PREDICTION_KNEE = 5.0
 _DECAY = {PaperElman: 0.1, CorrectedElman: 30.0, NetDdrNetwork: 120.0}
 
@@ -66,7 +68,9 @@ class FromMeasurements(Recipe):
         batch = self._rows.batch(windows)
         goal = Goal(batch.measured, windows.scored[:, None] * batch.seen, _PREDICTION_KNEE)
         decay = _DECAY[type(self._network)]
-        return descend(Problem(self._network, batch, goal), weights, start, decay, 20, self._random)
+        return descend(
+            Problem(self._network, batch, goal), weights, start, decay, STEPS, self._random
+        )
 
 
 class FromReferences(Recipe):
@@ -113,7 +117,7 @@ class FromReferences(Recipe):
             weight = weight * windows.take(self._emphasis)
         estimate = Goal(np.nan_to_num(reference), weight * known, 1.0)
         problem = Problem(self._network, batch, prediction, estimate)
-        return descend(problem, weights, self._start, decay, 20, self._random)
+        return descend(problem, weights, self._start, decay, STEPS, self._random)
 
     def _reweigh(self, weights: Weights, wanted: range) -> None:
         """Weigh each row by how precisely its operating point can be estimated.

@@ -47,7 +47,8 @@ class Rows:
                 scatter = 1.4826 * np.median(np.abs(difference[known]))
                 precise[np.abs(difference) > 6 * scatter] = np.nan
                 jitter = np.sqrt(series.quiet_variance(np.diff(noisy)))
-                if 0 < scatter < 3 * jitter and np.nanmax(precise) > np.nanmin(precise):
+                related = scatter < max(3 * jitter, 0.7 * np.nanstd(noisy))
+                if related and scatter > 0 and np.nanmax(precise) > np.nanmin(precise):
                     continue
             precise[:] = np.nan
         return Rows(measured, inputs, reference)

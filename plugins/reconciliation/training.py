@@ -93,7 +93,7 @@ def train(
             "noise": float(np.sqrt(noise[index]) * scaling.unit[index]),
             "prediction error": float(own[tag]),
             "exponential filter": float(plain[tag]),
-            "bias check": "yes" if limits.witness[:, index].any() else "no related sensor",
+            "bias check": "yes" if limits.witness[:, index].any() else "no",
         }
     headings = table[int(scaling.modelled.argmax())]
     table = [{heading: row.get(heading, "") for heading in headings} for row in table]

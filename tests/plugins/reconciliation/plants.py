@@ -1,11 +1,13 @@
 """Recorded plants and a runner, shared by the plugins' tests."""
 
 import copy
+from unittest.mock import patch
 
 import numpy as np
 
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench
+from sidecut.plugins.reconciliation import recipes
 from sidecut.simulators.tank import Tank, random_inflows
 
 TANK = ["qi", "h", "q"]
@@ -21,9 +23,13 @@ def history(columns, times=None):
     return History(times[-1], times, columns)
 
 
-def trained(kind, settings, columns, times=None, period=60.0):
+def trained(kind, settings, columns, times=None, period=60.0, steps=recipes.STEPS):
+    """Fewer `steps` make a test quick where it needs no more than a fair network."""
     bench = Bench(kind, settings, history=history(columns, times), period=period)
-    return bench, bench.train()
+    with patch.object(recipes, "STEPS", steps):
+        result = bench.train()
+    bench._start()  # once, and not in every copy
+    return bench, result
 
 
 def run(bench, tags, table):

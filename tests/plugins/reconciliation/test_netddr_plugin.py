@@ -43,7 +43,7 @@ def training():
     past["r6"][200:260] = np.nan
     past["t7"][500:503] = np.nan
     past["reflux"][600:604] = np.nan
-    return trained(NetDdr, SETTINGS, past, 15.0 * np.arange(900), period=15.0)
+    return trained(NetDdr, SETTINGS, past, 15.0 * np.arange(900), period=15.0, steps=6)
 
 
 def test_it_removes_noise_and_offsets_and_needs_no_reference_at_run_time(training):
@@ -96,7 +96,7 @@ def test_a_frozen_link_gives_no_values(training):
 def test_without_usable_references_it_learns_from_the_measurements():
     reference = ["r5", "t6", "r7"]  # never recorded, the sensor itself, frozen
     past = {tag: PAST[tag] for tag in TAGS} | {"r7": np.full(900, 66.0)}
-    bench, result = trained(NetDdr, {**SETTINGS, "reference": reference}, past)
+    bench, result = trained(NetDdr, {**SETTINGS, "reference": reference}, past, steps=4)
     assert (rms(run(bench, TAGS, TABLE)[0] - TRUE - OFFSETS) < 0.4).all()
     assert "no usable reference for t5, t6, t7" in result.reason
 
