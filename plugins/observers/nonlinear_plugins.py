@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, TypeVar
 
 import numpy as np
@@ -144,7 +145,7 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
         # Imported history can be coarser than the scan, without being all gaps.
         spacing = float(np.median(np.diff(history.times)))
         # An untrained model may well not explain the readings, which is no reason to drop them.
-        rules = self.rules._replace(max_gap=max(self.rules.max_gap, 3 * spacing), judged=())
+        rules = replace(self.rules, max_gap=max(self.rules.max_gap, 3 * spacing), judged=())
         settings = self.settings if isinstance(self.settings, FilterSettings) else FilterSettings()
         readings = history.matrix(list(self.sensors.values()))
         process_noise = self.process_noise(settings)
