@@ -39,7 +39,7 @@ DESIGNS = {
     "long holds": Design(holds=(40, 120)),
     "two levels": Design((8, 28), (-5000, -200), (4, 30), binary=True),
     "unmeasured upsets": Design(feed_temperatures=(101, 109)),
-    "narrow (T above 107)": Design((9, 20), (-3000, 0), (5, 30)),
+    "narrow": Design((9, 20), (-3000, 0), (5, 30)),
 }
 
 
