@@ -34,6 +34,8 @@ def backup(
 
     config = load_config(config_file)
     with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
+        if not target.suffix and not target.exists():
+            target.mkdir(parents=True)
         if target.is_dir():
             ending = "dump" if historian.database.file is None else "db"
             target /= f"historian-{datetime.now(UTC):%Y%m%dT%H%M%SZ}.{ending}"

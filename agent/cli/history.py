@@ -20,6 +20,7 @@ from .common import (
     DEFAULT_CONFIG,
     ConfigOption,
     console,
+    current_user,
     open_historian,
     printable,
     time_flag,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from ..config.model import Config
     from ..historian.importing import Chunk
 
-app = typer.Typer(help="Import and export tag history.", no_args_is_help=True)
+app = typer.Typer(help="Import, export and delete tag history.", no_args_is_help=True)
 
 
 @app.command("import")
@@ -84,13 +85,16 @@ def import_(
         if counts.first is None or counts.last is None:
             raise InputError(f"{file}: there is no value in it to store")
         console.print(
-            f"Added {counts.added:,} readings of {counts.tags:,} tags, "
+            f"Added {counts.added:,} readings of {counts.tags:,} tag{'s' * (counts.tags != 1)}, "
             f"from {format_time(counts.first)} to {format_time(counts.last)}."
         )
         if counts.already_there:
             console.print(f"{counts.already_there:,} were already there.")
         if counts.differing:
-            console.print(f"{counts.differing:,} of those differ; the stored values were kept.")
+            console.print(
+                f"{counts.differing:,} of those differ; the stored values were kept. "
+                "If they are wrong, `sidecut history delete` removes them."
+            )
         roll_up(historian.database, time.time())
 
 
@@ -140,6 +144,43 @@ def _named_tags(config: "Config") -> list[str]:
     for plugin in config.plugins.values():
         names += [*plugin.tags, *(f"{plugin.name}.{output}" for output in plugin.outputs or ())]
     return names
+
+
+@app.command()
+def delete(
+    tags: Annotated[list[str], typer.Option("--tag", "-t", help="Can be repeated.")],
+    start: Annotated[str, typer.Option(help="From this time on.")],
+    end: Annotated[str, typer.Option(help="Up to, and not including, this time.")],
+    config_file: ConfigOption = DEFAULT_CONFIG,
+    yes: Annotated[bool, typer.Option("--yes", help="Without this, it only counts.")] = False,
+) -> None:
+    """Remove readings for good, such as those of a wrong import."""
+    from ..config.load import load_config
+    from ..config.problems import suggest
+    from ..historian.deleting import count_readings, delete_readings
+    from ..historian.records import Event
+    from ..historian.rollups import roll_up
+
+    config = load_config(config_file)
+    first, last = time_flag("--start", start, config.files), time_flag("--end", end, config.files)
+    if first >= last:
+        raise InputError("--start must be before --end")
+    what = f"of {', '.join(tags)} from {format_time(first)} to {format_time(last)}"
+    with open_historian(config) as historian:
+        stored = historian.readings.tags()
+        for tag in tags:
+            if tag not in stored:
+                raise InputError(f"--tag: the historian has no tag {tag!r}{suggest(tag, stored)}")
+        if yes:
+            count = delete_readings(historian.database, tags, first, last)
+            message = f"{count:,} readings {what} were deleted"
+            now = plant_time(config.data_dir)
+            historian.events.add(Event(now, "warning", "historian", message, current_user()))
+            roll_up(historian.database, now)
+        else:
+            count = count_readings(historian.database, tags, first, last)
+            message = f"With --yes, {count:,} readings {what} will be deleted"
+    console.print(printable(f"{message}."))
 
 
 @app.command()

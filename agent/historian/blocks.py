@@ -172,7 +172,7 @@ def store(database: Database, connection: sa.Connection, rows: Rows) -> None:
                 statement = _sqlite_insert(size, cells.shape[1])
                 connection.exec_driver_sql(statement, list(map(tuple, parameters)))
                 cells = cells[whole:]
-    _open_hours(database, connection, np.unique(rows.milliseconds // HOUR).tolist())
+    reopen_hours(database, connection, np.unique(rows.milliseconds // HOUR).tolist())
 
 
 @functools.cache
@@ -187,7 +187,7 @@ _OPEN_HOUR = sa.text(
 )
 
 
-def _open_hours(database: Database, connection: sa.Connection, hours: Iterable[int]) -> None:
+def reopen_hours(database: Database, connection: sa.Connection, hours: Iterable[int]) -> None:
     # A new mark each time, by which a roll-up in progress sees that it has missed something.
     mark = {"agent": clean(database.agent), "change": secrets.randbits(62)}
     connection.execute(_OPEN_HOUR, [{"hour": hour, **mark} for hour in hours])

@@ -142,3 +142,15 @@ def test_a_refused_export_leaves_an_old_file_alone(tmp_path, capsys, line, messa
     assert history(f"export {line}") == 2
     assert message in capsys.readouterr().err
     assert (tmp_path / "old.csv").read_text() == "old" and not list(tmp_path.glob("*.partial"))
+
+
+def test_a_wrong_import_can_be_deleted_but_only_when_confirmed(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text("time,Flow\n2025-03-01 01:00,1.5\n2025-03-02 01:00,2")
+    history("import a.csv")
+    span = "--start 2025-03-01 --end 2025-03-02"
+    assert history(f"delete --tag Flwo {span} --yes") == 2
+    assert history(f"delete --tag Flow {span}") == 0
+    assert "With --yes, 1 readings" in capsys.readouterr().out
+    assert len(rows(tmp_path / "agent.toml")) == 2
+    assert history(f"delete --tag Flow {span} --yes") == 0
+    assert rows(tmp_path / "agent.toml") == [("2025-03-02 00:00:00", "Flow", 2)]

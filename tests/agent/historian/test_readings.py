@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from sidecut.agent.errors import InputError
 from sidecut.agent.historian import importing, series
+from sidecut.agent.historian.deleting import count_readings, delete_readings
 from sidecut.agent.historian.rollups import roll_up
 from sidecut.agent.sdk import History, LabResult, Window
 from tests.agent.historian.support import DAY, HOUR, START, load, record, sql
@@ -147,3 +148,23 @@ def test_spans_outside_are_the_complement(spans):
     covered = {time for start, end in spans for time in range(start, end + 1)}
     rest = [time for start, end in series.outside(spans, 0, 20) for time in range(start, end + 1)]
     assert rest == sorted(set(range(21)) - covered)
+
+
+def test_deleting_makes_room_for_the_right_values_and_spares_the_rest(historian):
+    times = START + 1200.0 * np.arange(9)
+    load(historian, times, a=np.full(9, 99.0), b=np.arange(9.0))
+    roll_up(historian.database, START + DAY)
+    span = (historian.database, ["a"], times[1], times[7])
+    assert count_readings(*span) == delete_readings(*span) == 6
+    assert count_readings(*span) == 0
+    load(historian, times[1:4], a=np.zeros(3))
+    roll_up(historian.database, START + DAY)
+
+    def column(query):
+        return [
+            value for (value,) in sql(historian, f"SELECT {query} AND agent = :agent ORDER BY time")
+        ]
+
+    assert column("value FROM readings WHERE tag = 'a'") == [99, 0, 0, 0, 99, 99]
+    assert column("value FROM readings WHERE tag = 'b'") == list(range(9))
+    assert column("mean FROM hourly_readings WHERE tag = 'a'") == [33, 0, 99]
