@@ -21,6 +21,7 @@ import psutil
 from sidecut.agent.cli.common import open_historian
 from sidecut.agent.cli.demo_parts.plant import simulated_plant
 from sidecut.agent.service.agent import Agent
+from sidecut.simulators import cstr
 
 MINUTE, DAY = 60, 86400
 SENSORS = ("TIC101", "PI103", "FIC104", "FIC105", "TI201", "TI306", "TI308", "LI402")
@@ -30,7 +31,7 @@ LOOPS = ("TIC101", "FIC202", "QIC203")
 A_DAY = {
     "cut": 2,
     "server restart": 0.5,
-    "agent restart": 0.5,
+    "agent restart": 1,
     "sensor": 4,
     "local": 2,
     "blunder": 0.3,
@@ -62,7 +63,9 @@ class Soak:
         while (now := self.clock.now()) < start + days * DAY:
             await self.pass_time(1)
             for trouble, rate in A_DAY.items():
-                if self.random.random() < rate * MINUTE / DAY:
+                # After the first third, one agent lives on, so that a leak would add up.
+                allowed = trouble != "agent restart" or now < start + days * DAY / 3
+                if allowed and self.random.random() < rate * MINUTE / DAY:
                     self.counts[trouble] += 1
                     await getattr(self, trouble.replace(" ", "_"))()
             if now - start >= (len(self.memory) + 1) * DAY:
@@ -74,10 +77,18 @@ class Soak:
         for _ in range(minutes):
             await self.clock.sleep(MINUTE)
             self.audit()
+            if not 80 < self.dcs.read("TRUTH.TI201") < 140 and not self.dcs.read("QIC203.REMOTE"):
+                await self.rescue_reactor()
             for point, (due, value) in list(self.undo.items()):
                 if due <= self.clock.now():
                     await self.dcs.write(point, value)
                     del self.undo[point]
+
+    async def rescue_reactor(self):
+        """What an operator does with a shed loop that was left at a bad setpoint."""
+        for loop, value in (("FIC202", cstr.FLOW), ("QIC203", cstr.DUTY)):
+            await self.dcs.write(f"{loop}.OPERATOR_SP", value)
+            self.held[f"{loop}.SP"] = self.dcs.read(f"{loop}.SP")
 
     def audit(self):
         dcs = self.dcs
@@ -160,7 +171,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dir", type=Path, help="keep the historian here")
     options = parser.parse_args()
-    logging.getLogger("sidecut").addHandler(logging.NullHandler())
+    logging.getLogger().addHandler(logging.NullHandler())
     with tempfile.TemporaryDirectory() as scratch:
         run = asyncio.run(soak(options.dir or Path(scratch), options.days, options.seed))
         with open_historian(run.agent.config) as historian:

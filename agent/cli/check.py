@@ -28,11 +28,13 @@ def check(
         tls_context(config.web, config.folder)
     console.print(printable(f"{path} is valid."))
     _summarise(config)
-    if not config.servers:
+    if not config.scans:
+        console.print("It has no [scans.NAME] table, so it reads no tag and runs no plugin.")
+    if not config.servers and config.scans:
         columns = ", ".join({tag: None for scan in config.scans.values() for tag in scan.tags})
         console.print("It has no [servers] table, so it serves only `sidecut replay`.")
         console.print(printable(f"The history file needs these columns: {columns or 'none'}."))
-    elif connect:
+    elif connect and config.servers:
         _connect(config)
 
 

@@ -76,7 +76,9 @@ def time_flag(flag: str, text: str, options: FileOptions) -> float:
     try:
         return parse_time(text, options)
     except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
+        # The reader's advice names flags that not every command has.
+        advice = f"{text!r} is ambiguous; write it like 2025-03-01T06:00+01:00"
+        raise InputError(f"{flag}: {advice if ' --' in str(error) else error}") from None
 
 
 def current_user() -> str:

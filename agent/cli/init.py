@@ -14,6 +14,8 @@ def init(
 ) -> None:
     """Write a starter agent.toml, which works with `sidecut simulate` and writes nothing."""
     path = folder / "agent.toml"
+    if folder.is_file():
+        raise InputError(f"{folder} is a file; give the folder in which to write agent.toml")
     if path.exists():
         raise InputError(f"{path} exists already, and was left as it is")
     folder.mkdir(parents=True, exist_ok=True)

@@ -17,6 +17,11 @@ class LogFormat(StrEnum):
     JSON = "json"
 
 
+def attributed(source: str, message: str) -> str:
+    """The message after its source, unless it begins with that."""
+    return message if message.startswith(f"{source} ") else f"{source}: {message}"
+
+
 class _Formatter(logging.Formatter):
     def __init__(self, style: LogFormat) -> None:
         super().__init__()
@@ -32,7 +37,9 @@ class _Formatter(logging.Formatter):
         trace = self.formatException(record.exc_info) if record.exc_info else ""
         if self._json:
             return json.dumps(fields | ({"traceback": trace} if trace else {}))
-        line = "{time} {severity:7} {source}: {message}".format_map(fields)
+        line = "{time} {severity:7} ".format_map(fields) + attributed(
+            fields["source"], fields["message"]
+        )
         # Further lines are indented, so that no message can pass for a log line of its own.
         return "\n    ".join([*line.splitlines(), *trace.splitlines()])
 

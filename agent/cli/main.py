@@ -72,6 +72,8 @@ def run_command(arguments: list[str]) -> int:
         build_app(arguments[0] if arguments else "")(arguments, prog_name="sidecut")
     except SystemExit as end:
         return end.code if isinstance(end.code, int) else 1
+    except KeyboardInterrupt:
+        return 130
     except (SidecutError, OSError) as error:
         from .common import printable
 

@@ -87,6 +87,8 @@ def replay(
 
 def _check_targets(targets: dict[str, Path | None], sources: list[Path | None]) -> None:
     """Before the long run, not after it."""
+    if (out := targets["--out"]) and out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
+        raise InputError(f"--out: replay writes CSV, so name the file {out.stem}.csv")
     taken = [source.resolve() for source in sources if source]
     for flag, target in targets.items():
         if target is None:
@@ -108,7 +110,8 @@ def _read_history(
         tag: plugin.name
         for plugin in config.plugins.values()
         for tag in plugin.tags
-        if tag in config.scans[plugin.scan].tags
+        # A controller without its readback gives no value, and the rest can run.
+        if tag in config.scans[plugin.scan].tags and tag not in plugin.mvs
     }
     wanted = list({tag: None for scan in config.scans.values() for tag in scan.tags})
     file = HistoryFile(path, options, wanted)
@@ -131,6 +134,8 @@ def _read_labs(config: "Config", path: Path | None, options: "FileOptions") -> "
     from ..labs.importing import as_entry
 
     if path is None:
+        if any(plugin.labs for plugin in config.plugins.values()):
+            console.print("No --labs is given, so the plugins get no lab results.")
         return []
     if not config.labs:
         raise InputError(f"--labs is given, but {config.path} has no [labs.NAME] table")

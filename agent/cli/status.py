@@ -1,13 +1,14 @@
 """`sidecut status`."""
 
 import json
+import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import SidecutError
+from ..errors import InputError, SidecutError
 from ..sdk.settings import format_duration
-from ..service.mailbox import read_status
+from ..service.mailbox import probe_status
 from ..times import format_time
 from .common import (
     DEFAULT_CONFIG,
@@ -28,16 +29,22 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show links, scans, plugins and the last lab results."""
-    from ..config.load import load_config
+    from ..config.load import find_data_dir, load_config
 
-    config = load_config(path)
-    report = read_status(config.data_dir)
-    report.pop("reload", None)
+    config = None
+    try:
+        config = load_config(path)
+    except InputError as error:
+        if probe_status(find_data_dir(path))["state"] == "stopped":
+            raise
+        print(printable(f"The agent runs on older settings:\n{error}"), file=sys.stderr)
+    report = probe_status(config.data_dir if config else find_data_dir(path))
+    report.pop("answer", None)
     if report["state"] in ("stopped", "unresponsive"):
         # What it last knew of links and scans would look like the present.
         report |= {"links": {}, "scans": {}, "plugins": {}}
     try:
-        report["labs"] = _last_labs(config)
+        report["labs"] = _last_labs(config) if config else {}
     except SidecutError as error:
         report["labs"] = {}
         report["historian"] = report.get("historian", {}) | {"ok": False, "reason": str(error)}
@@ -112,7 +119,7 @@ def _scan_row(name: str, scan: dict[str, Any]) -> dict[str, object]:
 
 
 def _plugin_row(name: str, plugin: dict[str, Any]) -> dict[str, object]:
-    first = next(iter(plugin["outputs"].items()), None)
+    first = next(iter(leading_outputs(plugin).items()), None)
     moves = [
         f"{mv} {move['outcome']}: {move['reason']}"
         for mv, move in plugin["moves"].items()
@@ -124,6 +131,14 @@ def _plugin_row(name: str, plugin: dict[str, Any]) -> dict[str, object]:
         "mode": plugin["mode"],
         "model": plugin["model"],
         "quality": plugin["quality"],
-        "first output": first and f"{first[0]} {cell(first[1]['value'])}",
+        "output": first and f"{first[0]} {cell(first[1])}",
         "remarks": "; ".join(filter(None, [plugin["reason"], plugin["training"], *moves])),
+    }
+
+
+def leading_outputs(plugin: dict[str, Any]) -> dict[str, float]:
+    """Of a plugin's status: a controller's proposals, or else all outputs, without the bad ones."""
+    values = {name: output["value"] for name, output in plugin["outputs"].items()}
+    return {
+        name: values[name] for name in plugin["moves"] or values if values.get(name) is not None
     }

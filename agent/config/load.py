@@ -57,8 +57,7 @@ def load_config(path: Path, *, replay: bool = False) -> Config:
     return build_config(read_document(path), path, replay=replay)
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    """The file's tables, as written."""
+def _read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -68,7 +67,12 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    text = re.sub(r"\r\n?", "\n", decode_text(content, str(path)))
+    return re.sub(r"\r\n?", "\n", decode_text(content, str(path)))
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The file's tables, as written."""
+    text = _read_text(path)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -160,3 +164,17 @@ def _expand(item: Any, key: str, problems: Problems) -> Any:
         return quote(os.environ[match[1]], safe="") if in_login else os.environ[match[1]]
 
     return _VARIABLE.sub(substitute, item)
+
+
+def find_data_dir(path: Path) -> Path:
+    """The data folder, even of a file with errors: a running agent must stay within reach."""
+    found = re.search(r"^\s*(?:agent\.)?(data_dir\s*=.*)", _read_text(path), re.MULTILINE)
+    try:
+        table = tomllib.loads(found[1]) if found else {}
+    except ValueError:
+        table = {}
+    problems = Problems(path)
+    agent = problems.validate(AgentSettings, _expand(table, "agent", problems), "agent")
+    problems.raise_any()
+    assert agent is not None
+    return agent.data_path(path.absolute().parent)

@@ -176,7 +176,7 @@ class Config:
 
     @property
     def data_dir(self) -> Path:
-        return self.folder / Path(self.agent.data_dir).expanduser()
+        return self.agent.data_path(self.folder)
 
     @property
     def plugins(self) -> dict[str, PluginConfig]:

@@ -30,7 +30,7 @@ _PLAIN = {
 def suggest(name: str, known: Iterable[str]) -> str:
     """The end of a message: the near miss or, if they are few, all the choices."""
     by_lower = {choice.lower(): choice for choice in known}
-    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.65)
     if close:
         return f"; did you mean {by_lower[close[0]]!r}?"
     return f"; choose from {', '.join(by_lower.values())}" if 0 < len(by_lower) <= 16 else ""

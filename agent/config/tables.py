@@ -1,5 +1,6 @@
 """The tables of agent.toml that belong to the scan, the labs and the agent as a whole."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
@@ -27,6 +28,9 @@ class AgentSettings(Settings):
     """Tells this agent's rows from those of others in a shared database."""
     data_dir: Annotated[str, Field(min_length=1)] = "data"
     """The folder for the SQLite historian, the spool and certificates."""
+
+    def data_path(self, folder: Path) -> Path:
+        return folder / Path(self.data_dir).expanduser()
 
 
 class WriteSettings(Settings):

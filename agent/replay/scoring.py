@@ -38,8 +38,9 @@ class Comparison:
 
     def remark(self) -> str:
         text = (
-            f"{len(self.results)} accepted results were sampled during the replay; each is "
-            "compared with the estimate given before it was known."
+            f"{len(self.results)} accepted results were sampled during the replay. Those for "
+            "which every estimate has a value are scored, against what it said before they were "
+            "known."
         )
         if self.held:
             text += f" Held results, which are left out: {len(self.held)}."

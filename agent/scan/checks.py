@@ -1,6 +1,7 @@
 """Finds values that the server calls good and that cannot be."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,4 +69,4 @@ class InputChecks:
             return f"it jumped by {step[i]:g}, faster than max_rate"
 
         qualities = np.where(passed, frame.qualities, np.uint8(Quality.BAD))
-        return Frame(values, qualities, frame.source_times, reason, frame.texts)
+        return replace(frame, values=values, qualities=qualities, reason=reason)

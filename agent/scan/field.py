@@ -22,6 +22,8 @@ class Frame:
     reason: Callable[[int], str]
     """Why the value at this index is not good."""
     texts: dict[int, str] = field(default_factory=dict)
+    offline: NDArray[np.bool_] | np.bool_ = np.False_
+    """Which tags are on a server that is not connected."""
 
 
 class Field(Protocol):
@@ -77,7 +79,9 @@ class LiveField:
             raise IndexError(index)
 
         frame = Frame(np.empty(size), np.empty(size, np.uint8), np.empty(size), reason)
-        for batch, (_, _, indexes) in zip(batches, self._parts, strict=True):
+        frame.offline = offline = np.zeros(size, dtype=bool)
+        for batch, (link, _, indexes) in zip(batches, self._parts, strict=True):
+            offline[indexes] = not link.connected
             frame.values[indexes] = batch.values
             frame.qualities[indexes] = batch.qualities
             frame.source_times[indexes] = batch.source_times

@@ -163,6 +163,8 @@ class Guard:
             return replace(refusal, reason=f"no value of the tag's type is in {low:g} to {high:g}")
         limit = {outlet.min: "min", outlet.max: "max"}.get(allowed, "max_move")
         limited = allowed != requested
+        if limited and limit == "max_move" and value == outlet.readback:
+            return replace(refusal, reason="max_move is less than the tag's type can hold")
         reason = f"limited by {limit}" if limited else ""
         return replace(refusal, verdict="write", reason=reason, value=value, limited=limited)
 

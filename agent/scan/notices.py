@@ -12,7 +12,8 @@ Emit: TypeAlias = Callable[[Severity, str, str], None]
 
 _BURST = 12
 _UPDATES_PER_EVENT = 20
-_NUMBER = re.compile(r"(?<![\w.])-?\d[\d.,e+:-]*")
+# A condition stays the same when only numbers change, or the cause of a tag's being bad.
+_DETAIL = re.compile(r"(?<![\w.])-?\d[\d.,e+:-]*|(?<= is bad)[: ][^;]*")
 
 
 @dataclass(slots=True)
@@ -41,8 +42,7 @@ class Notices:
                 return
             condition = self._conditions[source, topic] = _Condition()
         condition.credit = min(condition.credit + 1 / _UPDATES_PER_EVENT, _BURST)
-        # The same words with other numbers are the same condition.
-        kind = _NUMBER.sub("#", trouble) if trouble else ""
+        kind = _DETAIL.sub("#", trouble)
         if kind != condition.told and condition.credit >= 1:
             condition.told = kind
             condition.credit -= 1

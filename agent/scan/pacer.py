@@ -55,7 +55,7 @@ class Pacer:
             current = math.floor((clock.monotonic() - origin) / config.period + 0.5)
             if current > number:
                 self.skipped += current - number
-                self._tell(f"overrun: {current - number} scans skipped, {self.skipped} in all")
+                self._tell(f"overrun; scans skipped so far: {self.skipped}")
                 number = current
                 continue
             due = origin + number * config.period

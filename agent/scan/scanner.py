@@ -10,13 +10,13 @@ import numpy as np
 from ..config.model import ScanConfig
 from ..historian.records import WriteAttempt
 from ..sdk import Quality, Value
-from ..sdk.plugin import Severity
+from .announcing import announce, describe_attempt, describe_inputs
 from .checks import InputChecks
 from .field import Field, Frame
-from .guard import PENDING, Decision, Guard, Result
+from .guard import Decision, Guard, Result
 from .host import Host
 from .notices import Emit, Notices
-from .writing import Journal, Writer
+from .writing import STOPPED, Journal, Writer
 
 # Shares of a scan's time after which the read, and then the plugins, are given up.
 _READ_SHARE = 0.6
@@ -74,8 +74,7 @@ class Scanner:
         self._field = field
         self._journal = journal
         self._board = board
-        self._source = f"scan {config.name}"
-        self._tags = tuple(config.tags)
+        self.tags = tuple(config.tags)
         self._checks = InputChecks(config.tags)
         self._writer = Writer(field, self.guard.outlets, journal, authority)
         self._notices = Notices(emit)
@@ -83,9 +82,9 @@ class Scanner:
         for outlet in self.guard.outlets.values():
             used |= {outlet.readback_tag, outlet.permit_tag or outlet.readback_tag}
         # Tags that are only recorded never become Python objects, which keeps large scans cheap.
-        self._used = [(tag, index) for index, tag in enumerate(self._tags) if tag in used]
-        self._kept = np.array([tag != config.watchdog for tag in self._tags], dtype=bool)
-        self._kept_tags = tuple(tag for tag in self._tags if tag != config.watchdog)
+        self._used = [(tag, index) for index, tag in enumerate(self.tags) if tag in used]
+        self._kept = np.array([tag != config.watchdog for tag in self.tags], dtype=bool)
+        self._kept_tags = tuple(tag for tag in self.tags if tag != config.watchdog)
         self._output_tags: tuple[str, ...] = ()
 
     async def scan(self, tick: Tick) -> None:
@@ -108,7 +107,9 @@ class Scanner:
         self._record(tick, frame)
 
         self.values, self.attempts = values, attempts
-        self._announce(frame)
+        self.doubtful_inputs = describe_inputs(self.tags, frame, frame.qualities != Quality.GOOD)
+        if not any(STOPPED in text for text in (self.fault, self.watchdog_fault)):
+            announce(self, frame, self._notices)
 
     def _gather(self, frame: Frame, tick: Tick) -> dict[str, Value]:
         values = {tag: self._board.get(tag, tick.monotonic) for tag in self.config.borrowed}
@@ -141,7 +142,7 @@ class Scanner:
                         return f"{tag} is bad: {values[tag].reason}"
         for decision, attempt in zip(decisions, attempts, strict=True):
             if decision.verdict in ("write", "refuse") and attempt.outcome != "written":
-                return _describe(attempt)
+                return describe_attempt(attempt)
         return ""
 
     async def _beat(self, values: dict[str, Value], deadline: float) -> str:
@@ -176,34 +177,3 @@ class Scanner:
             np.array([value.value for value in outputs.values()]),
             np.array([value.quality for value in outputs.values()], dtype=np.uint8),
         )
-
-    def _announce(self, frame: Frame) -> None:
-        update = self._notices.update
-        doubtful = np.flatnonzero(frame.qualities)
-        named = [
-            f"{self._tags[i]} is {Quality(frame.qualities[i])} ({frame.reason(i)})"
-            for i in doubtful[:5].tolist()
-        ]
-        more = f"; and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
-        self.doubtful_inputs = "; ".join(named) + more
-        update(self._source, "inputs", self.doubtful_inputs, "all inputs are good again")
-        for hosted in self.host.plugins:
-            step = hosted.last
-            trouble = f"outputs are {step.quality}: {step.reason}" if step.quality else ""
-            severity: Severity = "error" if step.error else "warning"
-            update(hosted.name, "outputs", trouble, "outputs are good", severity)
-        for attempt in self.attempts:
-            if attempt.outcome != "shadow" and attempt.reason != PENDING:
-                trouble = "" if attempt.outcome == "written" else _describe(attempt)
-                update(attempt.plugin, attempt.tag, trouble, f"writing {attempt.tag} again")
-        for outlet in self.guard.outlets.values():
-            update(outlet.tag, "readback", outlet.mismatch, "")
-        if self.config.watchdog:
-            trouble = self.watchdog_fault and f"the watchdog has stopped: {self.watchdog_fault}"
-            update(self._source, "watchdog", trouble, "the watchdog is running")
-
-
-def _describe(attempt: WriteAttempt) -> str:
-    if attempt.outcome == "unknown":
-        return f"it is unknown whether {attempt.tag} was written: {attempt.reason}"
-    return f"{attempt.tag} was not written: {attempt.reason}"

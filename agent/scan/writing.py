@@ -19,6 +19,7 @@ from .outlet import Outlet
 # Older permits and readbacks are read again before a write.
 FRESH_SECONDS = 0.25
 _LONGEST_WAIT = 10.0
+STOPPED = "the scan is being stopped, or the lease has run out"
 
 
 class Journal(Protocol):
@@ -99,7 +100,7 @@ class Writer:
             return {}
         now, authority = time.monotonic(), self._authority()
         if now >= authority:
-            return dict.fromkeys(values, ("blocked", "this agent is stopping or has no lease"))
+            return dict.fromkeys(values, ("blocked", STOPPED))
         if now >= deadline:
             return dict.fromkeys(values, ("blocked", "the result came too late for its scan"))
         return await self._field.write(values, min(deadline - now, authority - now, _LONGEST_WAIT))

@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, cast
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from ..config.load import load_config
 from ..config.model import Config
@@ -25,6 +25,7 @@ from ..sdk.plugin import Severity
 from ..threads import Worker
 from ..web.process import ConsoleProcess
 from . import mailbox, systemd
+from .controls import set_mode
 from .duty import Duty
 from .lease import Lease
 from .status import describe_agent
@@ -67,7 +68,7 @@ class Agent:
         self.sync_every = sync_every
         self._stop = asyncio.Event()
         self._reload: str | None = None
-        self._reloaded: dict[str, Any] = {}
+        self._answer: dict[str, Any] = {}
         self._term = 0
 
     def stop(self) -> None:
@@ -115,7 +116,7 @@ class Agent:
         self.on_event(event)
 
     def status(self, state: str = "running") -> dict[str, Any]:
-        return describe_agent(self, state) | {"reload": self._reloaded}
+        return describe_agent(self, state) | {"answer": self._answer}
 
     async def _open_historian(self, stack: AsyncExitStack) -> None:
         config = self.config
@@ -142,7 +143,7 @@ class Agent:
                 loader.close()
                 self._reload = None
             if loading is not None and loading[1].done():
-                self._reloaded = {"request": loading[0], **await self._try_reload(loading[1])}
+                self._answer = {"id": loading[0], **await self._try_reload(loading[1])}
                 loading, reported = None, -math.inf
             if self.duty is not None:
                 self.duty.raise_crash()
@@ -159,8 +160,18 @@ class Agent:
 
     def _exchange_files(self, status: dict[str, Any]) -> None:
         mailbox.write_status(self.config.data_dir, status)
-        if request := mailbox.take_reload_request(self.config.data_dir):
-            self.reload(request)
+        request = mailbox.take_request(self.config.data_dir)
+        if request is None:
+            return
+        if "mode" not in request:
+            self.reload(request["id"])
+            return
+        name, mode, user = request["plugin"], request["mode"], request["user"]
+        try:
+            set_mode(self.historian, self.config, name, mode, user, self.clock.now())
+            self._answer = {"id": request["id"], "accepted": True, "message": ""}
+        except SidecutError as error:
+            self._answer = {"id": request["id"], "accepted": False, "message": str(error)}
 
     def _authority(self) -> float:
         if self._stop.is_set():
@@ -255,11 +266,11 @@ class Agent:
 
 @contextmanager
 def lock_data_dir(config: Config) -> Iterator[None]:
-    """Keep a second agent off the data folder. The lock ends with the process, however it dies."""
-    lock = FileLock(config.data_dir / "agent.lock", thread_local=False)
+    """Keep a second agent off the data folder."""
+    lock = mailbox.agent_lock(config.data_dir)
     try:
         config.data_dir.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=1)  # `sidecut status` takes it for an instant.
     except Timeout:
         raise SidecutError(
             f"another agent is already running on {config.data_dir}; stop it first, or give this "

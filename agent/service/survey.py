@@ -69,6 +69,11 @@ def _problem(tag: TagSettings, info: NodeInfo, *, numeric: bool) -> str:
         return "this user may not read it"
     if tag.write and info.write_problem:
         return f"it has a write table, but {info.write_problem}"
+    whole = "Int" in info.data_type or info.data_type in ("Boolean", "Byte", "SByte")
+    if tag.write and whole and (tag.write.max_move or 1) < 1:
+        return (
+            f"it holds whole numbers only, so a max_move of {tag.write.max_move:g} allows no move"
+        )
     if numeric and info.text and info.value != info.value:
         return f"{info.text[:40]!r} is not a number"
     return ""

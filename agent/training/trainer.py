@@ -49,6 +49,8 @@ class Trainer:
         lane = bool(plugin.labs)
         if trigger == "lab" or name not in self._queues[lane]:
             self._queues[lane][name] = trigger
+        if name not in self._running:
+            self.states[name] = self.states.get(name) or "queued"
         if lane not in self._tasks or self._tasks[lane].done():
             self._tasks[lane] = asyncio.create_task(self._work_off(lane))
 

@@ -15,8 +15,9 @@ from ...historian.records import Event, LabEntry
 from ...service.agent import Agent
 from ...times import format_time
 from ..common import build_table, console, printable
-from ..logs import LogFormat, start_logging
+from ..logs import LogFormat, attributed, start_logging
 from ..run import serve
+from ..status import leading_outputs
 from .plant import simulated_plant
 
 SPEED = 180.0
@@ -108,8 +109,14 @@ class _View:
     def _screen(self) -> Group:
         rows = []
         for name, plugin in self._agent.status()["plugins"].items():
-            outputs = list(plugin["outputs"].items())[:_SHOWN_OUTPUTS]
-            shown = "  ".join(f"{k} {o['value']:.4g}" for k, o in outputs if o["value"] is not None)
+            outputs = list(leading_outputs(plugin).items())[:_SHOWN_OUTPUTS]
+            shown = "  ".join(f"{output} {value:.4g}" for output, value in outputs)
+            if (
+                not shown
+                and plugin["model"] is None
+                and plugin["training"] in ("training", "queued")
+            ):
+                shown = "its first model is being trained"
             style = "" if plugin["quality"] == "good" else "yellow"
             last = Text(
                 printable(shown or plugin["reason"]), style, no_wrap=True, overflow="ellipsis"
@@ -136,4 +143,4 @@ def _minute(time: float) -> str:
 
 
 def _event_line(event: Event) -> str:
-    return printable(f"{_minute(event.time)[11:]} {event.source}: {event.message}")
+    return printable(f"{_minute(event.time)[11:]} {attributed(event.source, event.message)}")

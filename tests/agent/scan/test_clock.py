@@ -53,4 +53,4 @@ async def test_an_overrun_skips_ticks_and_counts_them():
     await until(lambda: len(times) >= 4)
     await pacer.stop()
     assert times[:4] == [100, 101, 104, 105]
-    assert (pacer.skipped, events) == (2, ["overrun: 2 scans skipped, 2 in all"])
+    assert (pacer.skipped, events) == (2, ["overrun; scans skipped so far: 2"])

@@ -49,6 +49,13 @@ async def test_a_proposal_is_cut_to_the_limits(readback, wish, written, limit):
     assert (desk.last.requested, desk.last.reason) == (wish, f"limited by {limit}")
 
 
+async def test_a_max_move_too_small_for_the_type_is_a_fault():
+    desk = Desk(PUSH, write=WRITE | {"max_move": 0.4})
+    desk.rounds = round
+    assert await desk.scan() == {}
+    assert "less than the tag's type can hold" in desk.last.reason
+
+
 async def test_shadow_is_the_default_and_writes_no_setpoint():
     desk = Desk({key: value for key, value in PUSH.items() if key != "mode"})
     assert await desk.scan() == {"beat": 1}
@@ -63,7 +70,8 @@ async def test_doubt_stops_moves_and_watchdog_and_is_told_once(tag, quality):
     assert [await desk.scan() for _ in range(3)] == [{}, {}, {}]
     assert desk.last.outcome == "blocked"
     assert f"{tag} is {quality}" in desk.last.reason
-    assert sum("sp was not written" in event and "push:" in event for event in desk.events) == 1
+    assert sum(event.startswith(f"scan main: {tag} is {quality}") for event in desk.events) == 1
+    assert len(desk.events) == len(set(desk.events)) <= 4
     desk.qualities.clear()
     assert await desk.scan() == {"sp": 52, "beat": 1}
     assert "scan main: the watchdog is running" in desk.events

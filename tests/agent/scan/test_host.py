@@ -75,7 +75,7 @@ async def test_a_refused_model_or_state_is_an_event_and_not_the_end():
 async def test_a_flapping_input_does_not_flood_the_events():
     desk = Desk(copy("a", "wish"))
     for number in range(400):
-        desk.qualities["wish"] = Quality.BAD if number % 2 else Quality.GOOD
+        desk.qualities["wish"] = Quality.UNCERTAIN if number % 2 else Quality.GOOD
         await desk.scan()
     assert sum(event.startswith("a:") for event in desk.events) <= 12 + 400 / 20
     desk.qualities.clear()
@@ -109,3 +109,17 @@ async def test_a_reason_is_always_text():
     desk.instance("a").step = lambda scan: {"value": Value.bad(OSError("gone"))}
     await desk.scan()
     assert desk.plugins["a"].last.reason == "gone"
+
+
+async def test_a_bad_input_is_told_once_and_not_for_each_plugin_behind_it():
+    pi = {"name": "pi", "type": "pi", "mode": "active", "gain": 1, "reset_time": "1h"}
+    desk = Desk(copy("a", "wish"), pi | {"cv": "a.value", "setpoint": 52, "mv": "sp"})
+    for spoil in ({"wish": Quality.BAD}, {"wish": Quality.BAD}, {}):
+        desk.qualities = spoil
+        await desk.scan()
+    assert desk.events == [
+        "scan main: wish is bad (the test says so)",
+        "scan main: the watchdog has stopped: a is bad: wish is bad: the test says so",
+        "scan main: all inputs are good again",
+        "scan main: the watchdog is running",
+    ]

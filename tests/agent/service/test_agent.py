@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import sys
+import time
 
 import pytest
 
@@ -13,6 +14,7 @@ from sidecut.agent.config.load import load_config
 from sidecut.agent.errors import SidecutError
 from sidecut.agent.scan.clock import SteppedClock
 from sidecut.agent.service.agent import Agent
+from sidecut.agent.service.mailbox import write_status
 from tests.rig import (
     SIDECUT,
     command,
@@ -137,9 +139,26 @@ async def test_a_reload_leaves_untouched_scans_alone(tmp_path, dcs, capsys):
         for bad, words in [("oops", "not valid TOML"), ('[agent]\nname = "x"', "needs a restart")]:
             write_config(tmp_path, dcs, PUSH + bad)
             agent.reload()
-            await until(lambda: words in agent.status()["reload"]["message"])  # noqa: B023
+            await until(lambda: words in agent.status()["answer"]["message"])  # noqa: B023
             await more_scans(agent)
         assert agent.duty.pacers["fast"] is fast
+
+        # A broken file must not take away the commands that show and stop the writes.
+        write_config(tmp_path, dcs, PUSH + "oops")
+        assert await command("reload", path) == 2
+        assert await command("mode", "psuh", "shadow", "-c", path) == 2
+        assert await command("mode", "push", "shadow", "-c", path) == 0
+        await until(lambda: agent.status()["plugins"]["push"]["mode"] == "shadow")
+        assert await command("status", path) == 0
+        assert "The agent is running" in capsys.readouterr().out
+
+
+async def test_a_killed_agent_is_not_taken_for_a_running_one(tmp_path, capsys):
+    (tmp_path / "agent.toml").write_text('[agent]\ndata_dir = "."')
+    write_status(tmp_path, {"state": "running", "written_at": time.time()})
+    assert await command("status", tmp_path / "agent.toml") == 0
+    assert await command("reload", tmp_path / "agent.toml") == 1
+    assert "The agent is stopped: it was killed" in capsys.readouterr().out
 
 
 async def test_without_its_database_it_scans_but_does_not_move(tmp_path, dcs):
