@@ -11,6 +11,7 @@ HOUR = 3600
 async def test_a_crude_switch_is_corrected_and_the_dcs_sheds_when_the_agent_stops(tmp_path):
     text = SHIPPED_CONFIG.read_text(encoding="utf-8").partition("# ---- Reactor")[0]
     text = re.sub(r"^\[web\]\n(.+\n)*", "", text, flags=re.MULTILINE)
+    text = re.sub(r'.*plugins]]\nname = "pen_neural"\n(.+\n)*', "", text)
     options = {"speed": None, "text": text, "units": ("vacuum",)}
     async with simulated_plant(tmp_path, **options) as (dcs, agent):
         await dcs.write("UPSET.CRUDE_SWITCHES", False)

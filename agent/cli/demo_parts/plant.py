@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from sidecut.simulators.dcs.server import StandInDcs
-from sidecut.simulators.dcs.site import UNITS
 
 from ...config.load import load_config
 from ...config.model import Config
@@ -62,7 +61,7 @@ async def simulated_plant(
         agent = Agent(load_config(path), clock, simulator=proof, sync_every=_SYNC_EVERY)
 
         async def drive() -> None:
-            periods = {unit.period for unit in UNITS.values()}
+            periods = {unit.period for unit in dcs.site.units.values()}
             await agent.ready.wait()
             while True:
                 # The plants change only when one of them takes a sample.
