@@ -1,0 +1,52 @@
+"""Opens a data folder the way a starting agent does."""
+
+from types import SimpleNamespace
+
+from sidecut.agent.scan.hosted import Hosted
+from sidecut.agent.sdk import Actuator, Quality, Value
+from sidecut.agent.service.keeper import Keeper
+from tests.rig import query
+
+VIEWS = (
+    "readings",
+    "hourly_readings",
+    "lab_results",
+    "setpoint_writes",
+    "model_versions",
+    "events",
+)
+
+
+def refuse_trouble(severity, source, message):
+    assert severity != "error" and "afresh" not in message, f"{source}: {message}"
+
+
+def resume(historian, config, now):
+    plugins = [Hosted(plugin, refuse_trouble) for plugin in config.plugins.values()]
+    scan = SimpleNamespace(host=SimpleNamespace(plugins=plugins), guard=SimpleNamespace(outlets={}))
+    Keeper(historian, lambda: None, refuse_trouble).sync(config, [scan], lambda: now)
+    return plugins
+
+
+def step(plugins, time, row):
+    """Each output that is not bad."""
+    values = {tag: Value(value) for tag, value in row.items()}
+    outputs = {}
+    for hosted in plugins:
+        actuators = {mv: Actuator(row[mv], -9000, 0, 1000) for mv in hosted.config.mvs}
+        for name, value in hosted.step(time, values, actuators).outputs.items():
+            if value.quality is not Quality.BAD:
+                outputs[f"{hosted.name}.{name}"] = value.value
+    return outputs
+
+
+def views(folder, columns=None):
+    """Each view's columns, or those given, and its rows."""
+    found = {}
+    for view in VIEWS:
+        names = [row[1] for row in query(folder, f"PRAGMA table_info({view})")]
+        names = columns[view]["columns"] if columns else names
+        quoted = ", ".join(f'"{name}"' for name in names)
+        rows = query(folder, f"SELECT {quoted} FROM {view} ORDER BY {quoted}")
+        found[view] = {"columns": names, "rows": [list(row) for row in rows]}
+    return found
