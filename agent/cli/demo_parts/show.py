@@ -20,7 +20,7 @@ from ..run import serve
 from ..status import leading_outputs
 from .plant import simulated_plant
 
-SPEED = 180.0
+SPEED = 240.0
 # Where the output is no terminal, a line is printed this often.
 _LINE_EVERY = 10.0
 _QUERY = "SELECT sampled_at, value, estimate FROM lab_results ORDER BY sampled_at DESC LIMIT 5"

@@ -6,7 +6,9 @@ import { card, fill, h, number, state, table, trainingState, when } from "./dom.
 
 /** Plugins choose their own columns. One in per cent gets bars. */
 function findingTable(rows) {
-  const headings = [...new Set(rows.flatMap((row) => Object.keys(row)))];
+  const keys = [...new Set(rows.flatMap((row) => Object.keys(row)))];
+  // JavaScript lists keys such as "10" first, ahead of the columns that name the row.
+  const headings = keys.sort((one, other) => /^\d+$/.test(one) - /^\d+$/.test(other));
   const cell = (heading, value) => {
     if (typeof value !== "number") return String(value ?? "");
     const share =
