@@ -139,11 +139,6 @@ class Link:
         """The nearest value in [low, high] that the node's type holds. Raises Unwritable."""
         return self._writer().number_type(node).fit(value, low, high)
 
-    def value_range(self, node: str) -> tuple[float, float]:
-        """The least and greatest value of a writable node's type. Raises Unwritable."""
-        kind = self._writer().number_type(node)
-        return float(kind.low), float(kind.high)
-
     async def write(self, items: Sequence[tuple[str, float]], timeout: float) -> list[WriteResult]:
         """Send values from `fit` now, once.
 

@@ -184,7 +184,7 @@ async def test_tags_and_namespaces_that_appear_later(dcs, connect, tmp_path):
     dcs.set("later", 2, type="Byte", namespace=uri)
     await until(lambda: uri in link.live_session().namespaces)
     assert (await link.read(group, PATIENCE)).values.tolist() == [1, 2, 5]
-    assert (link.value_range(late), link.value_range(later)) == ((-32768, 32767), (0, 255))
+    assert [link.fit(node, 1e6, -1e9, 1e9) for node in (late, later)] == [32767, 255]
     assert link.session == 1
 
 
