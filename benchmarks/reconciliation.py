@@ -1,6 +1,6 @@
 """`elman` on the simulated tank and `netddr` on the simulated column, with default settings.
 
-    python -m benchmarks.reconciliation [tank] [column] [faults] [--seeds 1 2 3]
+    python -m benchmarks.reconciliation [tank] [column] [faults] [quick-feed] [--seeds 1 2 3]
 
 Every estimate goes through the plugin, one scan at a time. The exponential filter's gain is the
 best one for the scored rows themselves, which flatters it.
@@ -33,6 +33,7 @@ TOP_TRAY = (7,)
 UPPER_STAGES = (5, 6, 7, 8)
 NOISE_SEEDS = range(100, 105)
 FAULT_ROW = 160
+HOLD, LONG_HOLD = (20, 120), (60, 300)  # rows for which an input keeps a level
 
 
 def trained(kind: type, settings: dict[str, Any], past: Columns) -> tuple[Bench[Any], float]:
@@ -98,12 +99,12 @@ def tank(seeds: Sequence[int]) -> None:
 
 @cache
 def column_bench(
-    seed: int, stages: tuple[int, ...], precise: bool = True
+    seed: int, stages: tuple[int, ...], precise: bool = True, feed_hold: tuple[int, int] = LONG_HOLD
 ) -> tuple[Bench[Any], float]:
     """Trained on 4,000 rows: the top tray with a steady feed, the upper stages with feed steps."""
     random = np.random.default_rng(seed)
-    reflux = held_levels(random, 4000, REFLUX_LIMITS, (20, 120))
-    feed = None if stages == TOP_TRAY else held_levels(random, 4000, (0.25, 0.35), (60, 300))
+    reflux = held_levels(random, 4000, REFLUX_LIMITS, HOLD)
+    feed = None if stages == TOP_TRAY else held_levels(random, 4000, (0.25, 0.35), feed_hold)
     true, measured = Column(seed).run(reflux, feed)
     past = {"reflux": reflux}
     for stage in stages:
@@ -172,11 +173,20 @@ def column(seeds: Sequence[int]) -> None:
                 show(label, errors, 3, f"trained in {seconds:.1f} s, {blamed} sensors blamed")
 
 
+def quick_feed(seeds: Sequence[int]) -> None:
+    print("Column, stages 5 to 8, the training feed held 20 to 120 rows: RMS error in °C")
+    for seed in seeds:
+        bench, seconds = column_bench(seed, UPPER_STAGES, True, HOLD)
+        errors, blamed = column_errors(bench, UPPER_STAGES)
+        note = f"trained in {seconds:.1f} s, {blamed} sensors blamed"
+        show(f"seed {seed}: netddr", errors, 3, note)
+
+
 def operation(seed: int, rows: int) -> tuple[Array, Array, Array]:
     """Reflux, true and measured stages 5 to 8, while reflux and feed step as in training."""
     random = np.random.default_rng([seed, 7])
-    reflux = held_levels(random, rows, REFLUX_LIMITS, (20, 120))
-    feed = held_levels(random, rows, (0.25, 0.35), (60, 300))
+    reflux = held_levels(random, rows, REFLUX_LIMITS, HOLD)
+    feed = held_levels(random, rows, (0.25, 0.35), LONG_HOLD)
     true, measured = Column(1000 + seed, reflux[0], feed[0]).run(reflux, feed)
     return reflux, true[:, 4:], measured[:, 4:]
 
@@ -230,7 +240,7 @@ def faults(seeds: Sequence[int]) -> None:
 
 
 def main() -> None:
-    parts = {"tank": tank, "column": column, "faults": faults}
+    parts = {"tank": tank, "column": column, "faults": faults, "quick-feed": quick_feed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts), help="default: all")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
