@@ -131,8 +131,8 @@ async def test_the_two_never_alternate(tmp_path, cluster, postgres_url):  # noqa
 
         # With the database gone for both, nobody writes.
         await two.cable.stop()
-        await until(lambda: two.status["state"] == "standby")
-        assert "cannot be proved" in two.status["reason"]
+        await until(lambda: "cannot be proved" in two.status["reason"])
+        assert two.status["state"] == "standby"
 
     assert [number for number, _ in groupby(signatures())] == [1, 2, 1, 2]
     setpoints = [write.value for write in dcs.write_log if write.name == "TIC101.SP"]
