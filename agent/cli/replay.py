@@ -2,7 +2,6 @@
 
 import csv
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,12 +55,17 @@ def replay(
     begin = time_flag("--start", start, options)
     _check_targets({"--out": out, "--report": report}, [path, history, labs])
     rows = _read_history(config, history, options, duration_flag("--hold", hold))
-    entries = _read_labs(config, labs, options)
+    entries, dated = _read_labs(config, labs, options)
 
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Replaying", total=None)
         outcome = engine.replay(
-            config, rows, entries, begin, lambda n, of: bar.update(task, completed=n, total=of)
+            config,
+            rows,
+            entries,
+            begin,
+            lambda n, of: bar.update(task, completed=n, total=of),
+            dated,
         )
     comparisons = compare(config, outcome)
     if out is not None:
@@ -129,14 +133,16 @@ def _read_history(
     return history
 
 
-def _read_labs(config: "Config", path: Path | None, options: "FileOptions") -> "list[LabEntry]":
+def _read_labs(
+    config: "Config", path: Path | None, options: "FileOptions"
+) -> "tuple[list[LabEntry], set[LabEntry]]":
     from ..files.labs import read_labs
-    from ..labs.importing import as_entry
+    from ..labs.importing import as_entries
 
     if path is None:
         if any(plugin.labs for plugin in config.plugins.values()):
             console.print("No --labs is given, so the plugins get no lab results.")
-        return []
+        return [], set()
     if not config.labs:
         raise InputError(f"--labs is given, but {config.path} has no [labs.NAME] table")
     rows, report = read_labs(path, options, list(config.labs))
@@ -149,12 +155,7 @@ def _read_labs(config: "Config", path: Path | None, options: "FileOptions") -> "
                     f"sampled, which flatters every estimate. Set labs.{name}.delay."
                 )
             )
-    return [
-        replace(
-            as_entry(row, config, "file", math.inf), status="withdrawn" if row.withdrawn else "new"
-        )
-        for row in rows
-    ]
+    return as_entries(rows, config, "file", math.inf)
 
 
 def _write_outputs(path: Path, outcome: "Outcome") -> None:

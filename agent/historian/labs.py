@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container, Iterable
 from dataclasses import asdict, fields, replace
-from typing import Any, Literal
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -11,9 +11,8 @@ from . import tables
 from .columns import bounded
 from .database import Part
 from .errors import RowRefused
+from .lab_rules import Outcome, change
 from .records import LabEntry
-
-Outcome = Literal["added", "repeated", "corrected"]
 
 _LABS = tables.labs.c
 _ENTRIES = sa.select(
@@ -24,20 +23,17 @@ _SAMPLE = _ENTRIES.where(
     _LABS.property == sa.bindparam("property"),
     _LABS.sampled_at == sa.bindparam("sampled_at"),
 ).order_by(_LABS.id)
-# A person who types a value again means it. A file or a tag that shows it again does not.
-_TYPED = ("cli", "console")
 
 
 class Labs(Part):
-    """A sample is a property and a sampling time. At most one of its rows is not superseded."""
+    """`lab_rules` decides what is a repeat, a correction or a withdrawal."""
 
     def add(
         self, entries: Iterable[LabEntry], dated: Container[LabEntry] = ()
     ) -> list[tuple[LabEntry, Outcome]]:
         """Stores all or none, durably. Returns for each the row that holds its value.
 
-        `dated` are those whose source states their reporting time. If that is the newest, it
-        brings back a value that was superseded or withdrawn.
+        `dated` are those whose source states their reporting time.
         """
         entries = tuple(entries)
         with self._database.writing() as connection:
@@ -57,7 +53,8 @@ class Labs(Part):
     def _add(
         self, connection: sa.Connection, entry: LabEntry, revision: int, dated: bool
     ) -> tuple[LabEntry, Outcome]:
-        if not all(map(math.isfinite, (entry.value, entry.sampled_at, entry.reported_at))):
+        value = 0.0 if entry.status == "withdrawn" else entry.value
+        if not all(map(math.isfinite, (value, entry.sampled_at, entry.reported_at))):
             raise RowRefused(f"a result for {entry.property} needs a finite value and times")
         entry = replace(
             entry,
@@ -66,28 +63,16 @@ class Labs(Part):
         )
         sample = {"agent": self._agent, "property": entry.property, "sampled_at": entry.sampled_at}
         earlier = [LabEntry(*row) for row in connection.execute(_SAMPLE, sample)]
-        current = next((row for row in reversed(earlier) if row.status != "superseded"), None)
-        same = [
-            row for row in earlier if (row.value, row.censored) == (entry.value, entry.censored)
-        ]
-        if entry.source in _TYPED or (
-            dated and current and entry.reported_at > current.reported_at
-        ):
-            same = [row for row in same if row.status not in ("superseded", "withdrawn")]
-        if same:
-            return (current if current in same else same[-1]), "repeated"
-        outcome: Outcome = "added"
-        if current is not None and entry.reported_at < current.reported_at:
-            reason = f"corrected to {current.censored}{current.value:g}"
-            entry = replace(entry, status="superseded", reason=reason)
-        elif current is not None:
-            outcome = "corrected"
-            reason = f"corrected to {entry.censored}{entry.value:g}"
+        user = entry.user
+        outcome, entry, is_new, ended = change(earlier, entry, dated=dated)
+        if ended is not None:
             connection.execute(
                 tables.labs.update()
-                .where(_LABS.id == current.id)
-                .values(status="superseded", reason=reason, judged_by=entry.user, revision=revision)
+                .where(_LABS.id == ended.id)
+                .values(status=ended.status, reason=ended.reason, judged_by=user, revision=revision)
             )
+        if not is_new:
+            return entry, outcome
         row = asdict(entry) | {"agent": self._agent, "judged_by": "", "revision": revision}
         row["user_name"] = row.pop("user")
         del row["id"]

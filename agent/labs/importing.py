@@ -2,37 +2,20 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 
 from ..config.model import Config
 from ..errors import InputError
 from ..files.labs import LabRow
-from ..historian.records import LabEntry
+from ..historian.records import Event, LabEntry
 from ..historian.store import Historian
 from ..times import format_time
-from .review import decide
+from .review import describe
 
 # Allows for clocks that differ a little, but not for a wrong time zone.
 FUTURE_SLACK = 300.0
-_FETCHED = ("file", "folder", "lims")
-
-
-def as_entry(row: LabRow, config: Config, source: str, now: float, user: str = "") -> LabEntry:
-    """A row without a reporting time gets the property's usual delay, but no time after `now`."""
-    reported_at = row.reported_at
-    if reported_at is None:
-        reported_at = row.sampled_at + config.labs[row.property].delay
-    return LabEntry(
-        row.property,
-        row.value,
-        row.sampled_at,
-        min(reported_at, now),
-        source,
-        censored=row.censored,
-        sample_id=row.sample_id,
-        user=user,
-    )
+_Sample = tuple[str, int]
 
 
 def store_rows(
@@ -52,55 +35,92 @@ def store_rows(
                 f"{origin}, line {row.line}: sampled at {format_time(row.sampled_at)}, which is in "
                 "the future; check --timezone and --date-order, or [files] in agent.toml"
             )
-    samples = _by_sample(historian, rows)
-    entries, dated = [], set()
-    for row in (row for row in rows if not row.withdrawn):
-        entry = as_entry(row, config, source, now, user)
-        if row.reported_at is not None:
-            dated.add(entry)
-        elif samples[_sample(row)]:
-            # If its value is new, it is a correction that has only now become known.
-            entry = replace(entry, reported_at=now)
-        entries.append(entry)
-    entries.sort(key=lambda entry: entry.reported_at)
-    counts = Counter(str(outcome) for _, outcome in historian.labs.add(entries, dated))
-
-    withdrawals = [row for row in rows if row.withdrawn]
-    samples = _by_sample(historian, withdrawals)
-    for row in withdrawals:
-        meant = [entry for entry in samples[_sample(row)] if _means(row, entry, rows)]
-        # Each poll shows the withdrawal again; it must not hit a value that was typed in anew.
-        if meant and (len(meant) == 1 or meant[-1].source in _FETCHED):
-            entry, reason = meant[-1], f"withdrawn by {origin}"
-            if entry.status in ("new", "accepted", "held"):
-                counts["withdrawn"] += decide(historian, entry, "withdrawn", reason, user, now)
+    stored = historian.labs.list(since=min((row.sampled_at for row in rows), default=now) - 1)
+    entries, dated = as_entries(
+        rows, config, source, now, known=set(map(_sample, stored)), origin=origin, user=user
+    )
+    counts: Counter[str] = Counter()
+    for entry, (row, outcome) in zip(entries, historian.labs.add(entries, dated), strict=True):
+        if outcome == "withdrawn":
+            historian.events.add(Event(now, "info", "labs", describe(row), user))
+        if outcome == "withdrawn" or entry.status != "withdrawn":
+            counts[outcome] += 1
     return counts
 
 
-def _sample(result: LabRow | LabEntry) -> tuple[str, int]:
-    return result.property, round(1000 * result.sampled_at)
+def as_entries(
+    rows: Sequence[LabRow],
+    config: Config,
+    source: str,
+    now: float,
+    *,
+    known: Container[_Sample] = (),
+    origin: str = "the file",
+    user: str = "",
+) -> tuple[list[LabEntry], set[LabEntry]]:
+    """The rows in the order in which they were reported, and which of them are `dated`.
 
-
-def _by_sample(
-    historian: Historian, rows: Sequence[LabRow]
-) -> dict[tuple[str, int], list[LabEntry]]:
-    """What is stored for the samples of these rows, oldest first."""
+    `lab_rules.change` says what that means. `known` are the samples that are stored already.
+    """
     samples = defaultdict(list)
-    if rows:
-        stored = historian.labs.list(since=min(row.sampled_at for row in rows) - 1)
-        for entry in sorted(stored, key=lambda entry: entry.id):
-            samples[_sample(entry)].append(entry)
-    return samples
+    for row in rows:
+        samples[_sample(row)].append(row)
+    entries, dated = [], set()
+    for sample, own in samples.items():
+        # News about a stored sample has only now become known.
+        usual = now if sample in known else own[0].sampled_at + config.labs[sample[0]].delay
+        # A time ahead of the clock would be the newest at every poll.
+        trusted = all(row.reported_at is None or row.reported_at <= now for row in own)
+        last_word = {}
+        for time, row in _in_order(own, usual):
+            entry = LabEntry(
+                row.property,
+                row.value,
+                row.sampled_at,
+                min(time, now),
+                source,
+                row.censored,
+                row.sample_id,
+                user,
+            )
+            if row.withdrawn:
+                entry = replace(entry, status="withdrawn", reason=f"withdrawn by {origin}")
+                if row.reported_at is not None:
+                    dated.add(entry)
+            elif trusted and row.reported_at is not None:
+                last_word[time] = entry
+            entries.append(entry)
+        dated.update(last_word.values())
+    return sorted(entries, key=lambda entry: entry.reported_at), dated
 
 
-def _means(withdrawal: LabRow, entry: LabEntry, rows: Sequence[LabRow]) -> bool:
-    """Whether a withdrawal is about this entry of its sample, and not about a retest."""
-    if withdrawal.reported_at is not None and entry.reported_at > withdrawal.reported_at:
-        # A result that was typed in or came by tag is dated by its arrival, not by the lab.
-        return entry.source not in _FETCHED and withdrawal.value == entry.value
-    if not math.isnan(withdrawal.value):
-        return withdrawal.value == entry.value
-    later = (row for row in rows if row.line > withdrawal.line and not row.withdrawn)
-    return withdrawal.reported_at is not None or not any(
-        _sample(row) == _sample(entry) and row.value == entry.value for row in later
+def _in_order(rows: Sequence[LabRow], usual: float) -> list[tuple[float, LabRow]]:
+    """One sample's rows with their reporting times. Among equal times, the later line wins."""
+    last_line = {(row.value, row.censored): row.line for row in rows if not row.withdrawn}
+    results = sorted(
+        ((row.reported_at or usual, row) for row in rows if not row.withdrawn),
+        key=lambda pair: (pair[0], last_line[pair[1].value, pair[1].censored]),
     )
+    return sorted([*results, *_withdrawals(rows, results, usual)], key=lambda pair: pair[0])
+
+
+def _withdrawals(
+    rows: Sequence[LabRow], results: Sequence[tuple[float, LabRow]], usual: float
+) -> Iterator[tuple[float, LabRow]]:
+    """One without a time comes after all results. One without a value spares a later line."""
+    by_line = sorted((row for _, row in results), key=lambda row: row.line)
+    last_line = {row.reported_at: row.line for row in by_line}
+    last_line[None] = max(last_line.values(), default=0)
+    for row in rows:
+        blank = math.isnan(row.value)
+        if not row.withdrawn or (blank and row.line < last_line.get(row.reported_at, 0)):
+            continue
+        if row.reported_at is None and results:
+            time, last = results[-1]
+            yield max(time, usual), replace(row, value=last.value) if blank else row
+        else:
+            yield row.reported_at or usual, row
+
+
+def _sample(result: LabRow | LabEntry) -> _Sample:
+    return result.property, round(1000 * result.sampled_at)

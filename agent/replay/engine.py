@@ -4,7 +4,7 @@ import asyncio
 import copy
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 
@@ -75,6 +75,7 @@ def replay(
     labs: Sequence[LabEntry],
     start: float,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    dated: Container[LabEntry] = (),
 ) -> Outcome:
     """Run the configuration over the rows from `start` on; those before are the past."""
     if not len(history.times) or start > history.times[-1]:
@@ -82,7 +83,7 @@ def replay(
         raise InputError(f"--start is {format_time(start)}, but the history {end}")
     if not config.plugins:
         raise InputError(f"{config.path} has no plugin to replay")
-    return asyncio.run(_Replay(config, history, labs, start).run(progress))
+    return asyncio.run(_Replay(config, history, labs, dated, start).run(progress))
 
 
 @dataclass
@@ -97,7 +98,12 @@ class _Learner:
 
 class _Replay:
     def __init__(
-        self, config: Config, history: History, labs: Sequence[LabEntry], start: float
+        self,
+        config: Config,
+        history: History,
+        labs: Sequence[LabEntry],
+        dated: Container[LabEntry],
+        start: float,
     ) -> None:
         record = self._record = Record(history)
         record.row = int(np.searchsorted(history.times, start))
@@ -106,7 +112,7 @@ class _Replay:
         self._config = config
         self._outcome = Outcome(record, start)
         self._notices = Notices(self._emit)
-        self._book = LabBook(labs, config.labs, self._expect)
+        self._book = LabBook(labs, config.labs, self._expect, dated)
         steps = np.diff(history.times[: max(record.row + 1, 2)])
         self._spacing = float(np.median(steps)) if len(steps) else 0.0
         board = Board()

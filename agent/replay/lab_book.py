@@ -1,11 +1,12 @@
 """The lab results of a replay, which become known one by one and are judged as in live use."""
 
 from bisect import bisect_left
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 
 from ..config.tables import LabSettings
+from ..historian.lab_rules import change
 from ..historian.records import LabEntry
 from ..labs.judging import EARLIER_RESULTS, Expectation, as_result, judge
 from ..sdk import LabResult
@@ -17,13 +18,17 @@ class LabBook:
         entries: Sequence[LabEntry],
         settings: Mapping[str, LabSettings],
         expect: Callable[[LabEntry], Expectation],
+        dated: Container[LabEntry] = (),
     ) -> None:
-        """An entry with the status "withdrawn" takes back the result for its sample."""
+        """`entries` and `dated` are as the historian takes them, withdrawals included."""
         self.standing: dict[str, list[LabEntry]] = {name: [] for name in settings}
         """The accepted and held results of each property, in order of sampling time."""
         self._coming = deque(sorted(entries, key=lambda e: (e.reported_at, e.sampled_at)))
         self._settings = settings
         self._expect = expect
+        self._dated = dated
+        self._rows: dict[tuple[str, float], list[LabEntry]] = defaultdict(list)
+        """What the historian would hold of each sample, verdicts apart."""
         self._accepted: dict[tuple[str, float], LabResult] = {}
 
     def advance(self, now: float) -> list[LabResult]:
@@ -39,19 +44,20 @@ class LabBook:
         return sorted(results, key=lambda lab: lab.sampled_at)
 
     def _take(self, entry: LabEntry) -> list[LabResult]:
-        standing, changes = self.standing[entry.property], []
+        sample = entry.property, entry.sampled_at
+        rows, standing, changes = self._rows[sample], self.standing[entry.property], []
         place = bisect_left(standing, entry.sampled_at, key=lambda other: other.sampled_at)
-        withdrawn = entry.status == "withdrawn"
-        if place < len(standing) and standing[place].sampled_at == entry.sampled_at:
-            old = standing[place]
-            same = (old.value, old.censored) == (entry.value, entry.censored)
-            if same != withdrawn and entry.value == entry.value:
-                return []  # A repeat, or the withdrawal of a value that was corrected since.
-            del standing[place]
-            if former := self._accepted.pop((old.property, old.sampled_at), None):
+        _, entry, is_new, ended = change(rows, entry, dated=entry in self._dated)
+        if ended is not None:
+            if rows[ended.id].status != "withdrawn":
+                del standing[place]
+            rows[ended.id] = ended
+            if former := self._accepted.pop(sample, None):
                 changes.append(replace(former, accepted=False))
-        if withdrawn:
+        if not is_new:
             return changes
+        # Entries come in order of reporting, so none is superseded on arrival.
+        rows.append(replace(entry, id=len(rows)))
         earlier = standing[max(place - EARLIER_RESULTS, 0) : place]
         verdicts = judge(entry, self._settings[entry.property], earlier, self._expect(entry))
         standing[place - len(verdicts) + 1 : place] = verdicts
