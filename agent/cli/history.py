@@ -1,6 +1,5 @@
 """`sidecut history`: tag history into the historian, and any view out of it."""
 
-import functools
 import math
 import signal
 import sys
@@ -60,21 +59,17 @@ def import_(
     options, now = config.files.overridden(file_flags), plant_time(config.data_dir)
     with open_historian(config) as historian:
         named = _named_tags(config)
-        known = list(dict.fromkeys([*named, *historian.readings.tags()]))
+        known = [*named, *historian.readings.tags()]
         # Our own CSV export puts an apostrophe before a name that looks like a formula.
-        wanted = None if all_columns or not named else [*known, *map(defused, known)]
-        source = HistoryFile(file, options, wanted and list(dict.fromkeys(wanted)))
-        spelling = {tag.casefold(): tag for tag in known} | {tag: tag for tag in known}
-
-        @functools.cache
-        def ours(name: str) -> str:
-            name = restored(name)
-            return spelling.get(name) or spelling.get(name.casefold(), name)
+        known += list(map(defused, known))
+        source = HistoryFile(
+            file, options, list(dict.fromkeys(known)), others=all_columns or not named
+        )
 
         def chunks(storing: ExitStack) -> Iterator["Chunk"]:
             for times, tags, values in source.chunks():
                 _refuse_future(file, times[~np.isnan(values).all(axis=1)], now)
-                yield times, list(map(ours, tags)), values
+                yield times, list(map(restored, tags)), values
             # Up to here nothing is stored. From here on, stopping would leave a part.
             storing.enter_context(_finishing())
 

@@ -159,7 +159,7 @@ def _first_table(
     """Without the candidates below a header that has data: that data is not a title."""
     for index, (long, known, *_, timed) in merits.items():
         below = index + 1
-        is_header = timed and (long or known or names.known is None) and below < len(rows)
+        is_header = timed and (long or known or names.others) and below < len(rows)
         if (
             is_header
             and len(rows[below]) == len(rows[index])

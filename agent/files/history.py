@@ -12,7 +12,7 @@ from ..times import format_time
 from . import limits, vocabulary
 from .body import Rows
 from .history_layout import Source, plan_history
-from .layout import Layout
+from .layout import Layout, NameColumn
 from .names import Names
 from .numbers import Numbers, is_error_code, readings
 from .opening import open_table
@@ -28,20 +28,27 @@ Chunk = tuple[Floats, tuple[str, ...], Floats]
 
 
 class HistoryFile:
-    """`tags` are the names that we know; None takes every column.
+    """`tags` are the names that we know. With `others`, the file's other tags are read too.
 
     An InputError can come with any chunk, so a caller that stores them needs a transaction.
     `report` is complete after the last chunk.
     """
 
-    def __init__(self, path: Path, options: FileOptions, tags: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: FileOptions,
+        tags: Sequence[str] | None = None,
+        *,
+        others: bool = False,
+    ) -> None:
         self._options = options
-        self._names = Names(tags, options, "tag")
+        self._names = Names(tags or (), options, "tag", others=others or tags is None)
         self._opening = Report()
         self._body = open_table(Path(path), options, self._names, self._opening, limits.TEXT_BYTES)
         self._origin = self._body.table.origin
         layout = Layout(self._body, self._names, self._opening)
-        self._plan = plan_history(layout, every_column=tags is None)
+        self._plan = plan_history(layout)
         layout.report_rest(("time", "date", "tag", "quality"))
         self._sources = [source for sources in self._plan.values() for source in sources]
         self._analog: set[str] | None = None
@@ -56,7 +63,9 @@ class HistoryFile:
         self._qualities = Qualities(body, list(dict.fromkeys(judges)), options)
         self._unknown: dict[str, None] = {}
         order = DateOrder(body, list(self._plan), options, self.report)
-        is_long = self._sources[0].name is not None
+        if (column := self._sources[0].name) is not None:
+            self._tag_column = NameColumn(body, column, self._names, self.report)
+        is_long = column is not None
         series = (lambda rows: self._series(rows, self._sources[0])) if is_long else None
         clocks = [TimeColumn(body, s, order, options, self.report, series) for s in self._plan]
         found: set[str] = set()
@@ -159,7 +168,7 @@ class HistoryFile:
             return {source.tag: np.arange(len(rows.lines))}
         series: dict[str, Integers] = {}
         for text, members in positions(rows.columns[source.name]).items():
-            if tag := self._names.take(text, self._origin):
+            if tag := self._tag_column.ours(text):
                 series[tag] = np.union1d(series[tag], members) if tag in series else members
         return series
 
@@ -200,7 +209,7 @@ class HistoryFile:
             name = "" if source.name is None else rows.columns[source.name][where[index]]
             words.setdefault((cells[index], name), []).append(index)
         for (cell, name), members in words.items():
-            tag = self._names.take(name, self._origin) or source.tag
+            tag = source.tag or self._tag_column.ours(name) or name
             numbers[members] = self._word_value(cell, tag, lines[members[0]], len(members))
         values[good] = numbers
         return values

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from . import vocabulary
-from .layout import Layout
+from .layout import Layout, event_of
 from .options import option
 from .report import Report, shown
 from .times import Stamp
@@ -15,13 +15,13 @@ class LabColumns:
     sampled: Stamp
     reported: Stamp | None
     values: dict[int, str]
-    """Each column of results with its property, which is empty in a long table."""
+    """Each column of results with its property; empty where the row's name or point decides."""
     name: int | None
     sample_id: int | None
     statuses: dict[int, int | None]
     """For each column of results, the column of its status."""
     withdrawn: int | None
-    qualifier: int | None
+    qualifiers: dict[int, int | None]
     point: int | None
     unit: int | None
 
@@ -29,11 +29,8 @@ class LabColumns:
 def plan_labs(layout: Layout, report: Report) -> LabColumns:
     sampled, reported = _stamps(layout, report)
     long = layout.long(vocabulary.PROPERTY)
-    if long:
-        values = {long.value: ""}
-    else:
-        free = [column for column in layout.columns if column not in layout.taken]
-        values = layout.wide({column: layout.header.names[column] for column in free})
+    point = layout.take("point", vocabulary.SAMPLE_POINT)
+    values = {long.value: ""} if long else _wide(layout, by_point=point is not None)
     unused = {column for stamp in layout.stamps for column in stamp.columns}
     layout.taken -= unused - {*sampled.columns, *(reported.columns if reported else ())}
     return LabColumns(
@@ -42,35 +39,49 @@ def plan_labs(layout: Layout, report: Report) -> LabColumns:
         values,
         name=long.name if long else None,
         sample_id=layout.take("sample_id", vocabulary.SAMPLE_ID),
-        statuses=_statuses(layout, values),
+        statuses=_companions(layout, values, "status", vocabulary.STATUS, shared=True),
         withdrawn=layout.take("withdrawn", ("withdrawn", "cancelled", "canceled", "deleted")),
-        qualifier=layout.take("qualifier", vocabulary.QUALIFIER) if long else None,
-        point=layout.take("point", vocabulary.SAMPLE_POINT) if long else None,
+        qualifiers=_companions(
+            layout, values, "qualifier", vocabulary.QUALIFIER, shared=len(values) == 1
+        ),
+        point=point,
         unit=layout.take("unit", vocabulary.UNIT) if long else None,
     )
 
 
-def _statuses(layout: Layout, values: dict[int, str]) -> dict[int, int | None]:
+def _wide(layout: Layout, by_point: bool) -> dict[int, str]:
+    free = {c: layout.header.names[c] for c in layout.columns if c not in layout.taken}
+    values = {c: "" for c in free if by_point and layout.names.is_mapped_with_point(free[c])}
+    layout.taken |= set(values)
+    values |= layout.wide({c: heading for c, heading in free.items() if c not in values})
+    if not values:
+        raise layout.nothing_matches()
+    return values
+
+
+def _companions(
+    layout: Layout, values: dict[int, str], role: str, words: Sequence[str], *, shared: bool
+) -> dict[int, int | None]:
     """A property's own column, such as `Flash status`, goes before that of the whole row."""
     own = {
-        column: layout.take("", [layout.words[column] + word for word in vocabulary.STATUS])
+        column: layout.take("", [layout.words[column] + word for word in words])
         for column in values
     }
-    shared = layout.take("status", vocabulary.STATUS)
-    return {column: shared if status is None else status for column, status in own.items()}
+    of_row = layout.take(role, words) if shared else None
+    return {column: of_row if found is None else found for column, found in own.items()}
 
 
 def _stamps(layout: Layout, report: Report) -> tuple[Stamp, Stamp | None]:
-    def having(stems: Sequence[str], stamps: Sequence[Stamp]) -> list[Stamp]:
-        return [s for s in stamps if any(stem in layout.words[s.date] for stem in stems)]
+    def having(event: str, stamps: Sequence[Stamp]) -> list[Stamp]:
+        return [stamp for stamp in stamps if event_of(layout.words[stamp.date]) == event]
 
     mapped = layout.mapped_stamps("sampled_at")
     rest = [stamp for stamp in layout.stamps if stamp not in mapped]
-    reports = layout.mapped_stamps("reported_at") or having(vocabulary.REPORTED_STEMS, rest)
+    reports = layout.mapped_stamps("reported_at") or having("reported", rest)
     rest = [stamp for stamp in rest if stamp not in reports]
     samples = (
         mapped
-        or having(vocabulary.SAMPLED_STEMS, rest)
+        or having("sampled", rest)
         or [stamp for stamp in layout.mapped_stamps("time", "date") if stamp in rest]
         or rest
     )

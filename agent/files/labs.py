@@ -16,7 +16,7 @@ from .body import Body, Rows
 from .dates import DAY
 from .header import make_header
 from .lab_layout import plan_labs
-from .layout import Layout
+from .layout import Layout, NameColumn
 from .names import Names
 from .numbers import Censored, Numbers, is_error_code, is_number, split_limit
 from .opening import open_table
@@ -87,7 +87,10 @@ class _LabTable:
         self._numbers = Numbers(body.table, options, report, self._value_cells)
         stamps = [plan.sampled, *filter(None, [plan.reported])]
         order = DateOrder(body, stamps, options, report)
-        series = self._series if plan.name is not None else None
+        series = None
+        if plan.name is not None:
+            self._name_column = NameColumn(body, plan.name, names, report)
+            series = self._series
         # A report dated too late only delays a result. One dated too early leaks the future.
         self._clocks = [
             TimeColumn(body, stamp, order, options, report, series, late=stamp is plan.reported)
@@ -117,17 +120,21 @@ class _LabTable:
 
     def _series(self, rows: Rows) -> dict[str, Integers]:
         """The rows of each known property in a long table."""
-        plan, origin = self._plan, self._body.table.origin
+        plan = self._plan
         assert plan.name is not None
         series: dict[str, Integers] = {}
         columns = [rows.columns[column] for column in (plan.point, plan.name) if column is not None]
         for key, members in positions(list(zip(*columns, strict=True))).items():
-            name = self._names.take("/".join(map(tidy, key)), origin)
+            name = self._at_point(*key) if plan.point is not None else None
             if not name and not self._names.is_mapped_with_point(key[-1]):
-                name = self._names.take(key[-1], origin)
+                name = self._name_column.ours(key[-1])
             if name:
                 series[name] = np.union1d(series[name], members) if name in series else members
         return series
+
+    def _at_point(self, point: str, name: str) -> str | None:
+        text = f"{tidy(point)}/{tidy(name)}"
+        return self._names.take(text, self._body.table.origin, self._report)
 
     def _value_cells(self) -> Iterator[tuple[int, Integers, Sequence[str]]]:
         for rows in self._body.blocks():
@@ -143,7 +150,7 @@ class _LabTable:
         wanted = (properties != "") | (plan.name is None)
         sampled, unreadable = self._clocks[0].read(rows, wanted)
         reported, unreported = self._clocks[-1].read(rows, wanted & (plan.reported is not None))
-        cells = []
+        cells: list[_Cell] = []
         for index in range(len(rows.lines)):
             if unreadable[index]:
                 label = plan.sampled.text(rows, index)
@@ -155,11 +162,10 @@ class _LabTable:
                 self._skip_unknown(rows, index)
             elif not np.isnan(sampled[index]):
                 self._matched = True
-                cells += [
-                    _Cell(index, column, name or properties[index])
-                    for column, name in plan.values.items()
-                    if not name or rows.columns[column][index].strip()
-                ]
+                if plan.name is None:
+                    cells += self._wide_cells(rows, index)
+                else:
+                    cells += [_Cell(index, column, properties[index]) for column in plan.values]
         for cell, value, censored, withdrawn in self._values(rows, cells):
             index, report_time = cell.index, None
             if plan.reported is not None and not unreported[index]:
@@ -179,6 +185,16 @@ class _LabTable:
                 withdrawn,
                 int(rows.lines[index]),
             )
+
+    def _wide_cells(self, rows: Rows, index: int) -> Iterator[_Cell]:
+        point = _optional(rows, self._plan.point, index)
+        for column, name in self._plan.values.items():
+            if not rows.columns[column][index].strip():
+                continue
+            if found := name or self._at_point(point, self._body.header.names[column]):
+                yield _Cell(index, column, found)
+            else:
+                self._report.skip("result", f"of the point {shown(point)}", rows.lines[index])
 
     def _skip_unknown(self, rows: Rows, index: int) -> None:
         text = tidy(_optional(rows, self._plan.name, index))
@@ -202,8 +218,8 @@ class _LabTable:
                 withdrawn = self._is_withdrawn(rows, cell)
                 withdrawn |= len(text.strip()) > 1 and word_key(text) in _WITHDRAWN_VALUES
                 if withdrawn or not math.isnan(value):
-                    sign = split_limit(_optional(rows, self._plan.qualifier, cell.index))[1]
-                    yield cell, value, censored or sign, withdrawn
+                    sign = _optional(rows, self._plan.qualifiers[column], cell.index)
+                    yield cell, value, censored or split_limit(sign)[1], withdrawn
                 elif self._is_blank(text) or is_number(text):
                     reason = f"given as {shown(text)}" if text.strip() else "with no value"
                     self._report.skip("result", reason, line)

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -21,6 +23,17 @@ from .times import Stamp
 _DISGUISED_CLOCK = re.compile(r" *\d\d?\.\d\d\.\d\d *|.*(1899|1900).*:.*")
 _SUFFIX = re.compile(rf"(?i) *([ap]\.?m\.?|[+-]\d\d:\d\d|{'|'.join(vocabulary.ZONE_HOURS)}) *")
 _TIME_ROLES = ("time", "date", "sampled_at", "reported_at")
+_OTHER_ROLES = (*vocabulary.QUALITY, *vocabulary.SAMPLE_ID, *vocabulary.STATUS)
+# Which dates a time of day may complete, by the events that their headings name. Best first.
+_PAIRINGS = (
+    (("sampled",), "sampled"),
+    (("reported",), "reported"),
+    (("sampled", "reported", "received", ""), ""),
+    (("",), "sampled"),
+    (("received", ""), "received"),
+    (("",), "reported"),
+    (("reported",), "sampled"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,11 +44,31 @@ class Long:
     value: int
 
 
+class NameColumn:
+    """The column of a long table that names each row's tag or property."""
+
+    def __init__(self, body: Body, column: int, names: Names, report: Report) -> None:
+        self._body = body
+        self._column = column
+        self._names = names
+        self._report = report
+
+    def ours(self, text: str) -> str | None:
+        closest = self._closest if self._names.is_doubtful(text) else None
+        return self._names.take(text, self._body.table.origin, self._report, closest)
+
+    @cached_property
+    def _closest(self) -> dict[str, int]:
+        """It takes a pass over the whole file."""
+        blocks = self._body.blocks()
+        return self._names.closest(t for rows in blocks for t in set(rows.columns[self._column]))
+
+
 class Layout:
     def __init__(self, body: Body, names: Names, report: Report) -> None:
         self.header = body.header
+        self.names = names
         self._table = body.table
-        self._names = names
         self._report = report
         self.columns = range(len(self.header.names))
         self.labels = [self.header.label(column) for column in self.columns]
@@ -51,7 +84,7 @@ class Layout:
         return self._table.error(self.header.line, problem)
 
     def is_known(self, column: int) -> bool:
-        return self._names.match(self.header.names[column]) is not None
+        return self.names.match(self.header.names[column]) is not None
 
     def _kind(self, column: int) -> str:
         kinds = Counter(map(dates.kind_of, self.header.cells(column)))
@@ -69,7 +102,8 @@ class Layout:
         if not cells:
             return column > 0 and re.search("dat[aeu]", self.words[column - 1]) is not None
         beside_date = self.kinds[max(column - 1, 0) : column + 2].count("date") > 1
-        return beside_date and all(map(_DISGUISED_CLOCK.fullmatch, cells))
+        cells = [cell for cell in cells if re.search(r"\d", cell)]
+        return beside_date and bool(cells) and all(map(_DISGUISED_CLOCK.fullmatch, cells))
 
     def is_date_only(self, column: int) -> bool:
         return not (dates.parse(self.header.cells(column)).seconds > 0).any()
@@ -87,7 +121,8 @@ class Layout:
             if kind == "date" or (hinted and kind in ("serial", "empty")):
                 days.append(column)
             elif kind == "clock" and (hinted or not self.is_known(column)):
-                clocks.append(column)
+                if not any(stem in self.words[column] for stem in vocabulary.DURATION_STEMS):
+                    clocks.append(column)
             elif named:
                 doubtful.append(column)
         bare = list(filter(self.is_date_only, days))
@@ -102,11 +137,19 @@ class Layout:
         return self._pair(sorted(days), bare, sorted(clocks))
 
     def _pair(self, days: list[int], bare: list[int], clocks: list[int]) -> list[Stamp]:
-        clock_of = dict(zip(bare, clocks, strict=True)) if len(bare) == len(clocks) else {}
-        for clock in clocks if not clock_of else ():
-            free = [day for day in bare if day not in clock_of]
-            if free:
-                clock_of[min(free, key=lambda day: abs(day + 0.5 - clock))] = clock
+        events = {column: event_of(self.words[column]) for column in (*bare, *clocks)}
+        clock_of: dict[int, int] = {}
+        for day_events, clock_event in _PAIRINGS:
+            clock_of |= _by_position(
+                [day for day in bare if events[day] in day_events and day not in clock_of],
+                [c for c in clocks if events[c] == clock_event and c not in clock_of.values()],
+            )
+        for day, clock in clock_of.items():
+            if self.labels[clock] and not mentions_time(self.labels[clock]):
+                self._report.note(
+                    f"read {shown(self.labels[clock])} as the time of day "
+                    f"for {shown(self.labels[day])}"
+                )
         if clocks and not days:
             raise self.error(
                 f"{shown(self.labels[clocks[0]])} holds times of day, but no column holds dates. "
@@ -116,12 +159,15 @@ class Layout:
 
     def _with_suffix(self, stamp: Stamp) -> Stamp:
         """With the column after it, if that holds AM and PM or the offset from UTC."""
-        column = max(stamp.columns) + 1
-        cells = self.header.cells(column) if column in self.columns else []
+        column, last = max(stamp.columns) + 1, stamp.columns[-1]
+        if column not in self.columns:
+            return stamp
+        # Footers and repeated headers are among the first rows too.
+        rows = [row for row in self.header.sample if re.search(r"\d:\d", row[last])]
+        cells = [row[column] for row in rows if row[column].strip()]
         if not cells or not all(map(_SUFFIX.fullmatch, cells)):
             return stamp
-        times = self.header.cells(stamp.columns[-1])
-        if not all(":" in time for time in times) or np.isfinite(dates.parse(times).offsets).any():
+        if np.isfinite(dates.parse([row[last] for row in rows]).offsets).any():
             return stamp
         return Stamp(stamp.date, stamp.clock, column)
 
@@ -173,13 +219,13 @@ class Layout:
 
     def long(self, words: Sequence[str]) -> Long | None:
         """None if the table is wide, with a column for each tag or property."""
-        noun = self._names.noun
+        noun = self.names.noun
         free = [column for column in self.columns if column not in self.taken]
         named = self.candidates(noun, words)
         values = self.candidates("value", vocabulary.VALUE)
 
         def matches(column: int) -> int:
-            return sum(self._names.match(cell) is not None for cell in self.header.cells(column))
+            return sum(self.names.match(cell) is not None for cell in self.header.cells(column))
 
         def holds_names(column: int) -> bool:
             cells = self.header.cells(column)
@@ -209,22 +255,17 @@ class Layout:
 
     def wide(self, headings: dict[int, str]) -> dict[int, str]:
         """Our name for each of these columns that is wanted. A closer match shuts out others."""
-        matches = {column: self._names.match(text) for column, text in headings.items()}
-        closest: dict[str, int] = {}
-        for name, distance in filter(None, matches.values()):
-            closest[name] = min(distance, closest.get(name, distance))
-        chosen = {}
-        for column, match in matches.items():
-            if match and match[1] > closest[match[0]]:
-                continue
-            if found := self._names.take(headings[column], self._table.origin):
-                chosen[column] = found
-                if match and match[1] == 3:
-                    self._report.note(f"read {shown(headings[column])} as {shown(found)}")
-        if not chosen:
-            raise self._names.nothing_matches(self._table.origin, self.labels)
+        closest = self.names.closest(headings.values())
+        chosen = {
+            column: name
+            for column, text in headings.items()
+            if (name := self.names.take(text, self._table.origin, self._report, closest))
+        }
         self.taken |= set(chosen)
         return chosen
+
+    def nothing_matches(self) -> InputError:
+        return self.names.nothing_matches(self._table.origin, self.labels)
 
     def report_rest(self, roles: Collection[str]) -> None:
         """Tell of the columns that are not read, and of mapped ones that are not there."""
@@ -232,7 +273,7 @@ class Layout:
         plain = []
         for column in rest:
             label = self.labels[column]
-            if miss := self._names.near_miss(label):
+            if miss := self.names.near_miss(label):
                 self._report.note(f"skipped the column {shown(label)}{miss}")
             elif label:
                 plain.append(label)
@@ -240,9 +281,23 @@ class Layout:
                 self._report.note(f"skipped column {column + 1}, which has no name")
         if plain:
             self._report.note(f"skipped the column{'s' * (len(plain) > 1)} {listed(plain, 20)}")
-        for role, heading in self._names.roles.items():
+        for role, heading in self.names.roles.items():
             if role in roles and role not in self.roles:
                 self._report.note(f"found no column {shown(heading)}, which is mapped to {role}")
 
 
-_OTHER_ROLES = (*vocabulary.QUALITY, *vocabulary.SAMPLE_ID, *vocabulary.STATUS)
+def event_of(word: str) -> str:
+    """What a heading says happened to a sample: "reported", "received", "sampled" or ""."""
+    events = vocabulary.EVENT_STEMS.items()
+    return next((event for event, stems in events if any(stem in word for stem in stems)), "")
+
+
+def _by_position(days: list[int], clocks: list[int]) -> dict[int, int]:
+    """In order if there are as many of each; else the nearest, and rather the one to the right."""
+    if len(days) == len(clocks):
+        return dict(zip(days, clocks, strict=True))
+    clock_of: dict[int, int] = {}
+    for day, clock in sorted(product(days, clocks), key=lambda pair: abs(pair[0] + 0.5 - pair[1])):
+        if clock not in clock_of.values():
+            clock_of.setdefault(day, clock)
+    return clock_of

@@ -1,11 +1,11 @@
 """Matching the names in a file with the tags or lab properties that we know."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
 from ..errors import InputError
 from .options import FileOptions, option
-from .report import listed, shown
+from .report import Report, listed, shown
 from .text import name_key, tidy, without_unit
 
 ROLES = (
@@ -15,26 +15,30 @@ ROLES = (
 
 
 class Names:
-    """`known` None takes every name. `noun` is "tag" or "property"."""
+    """`noun` is "tag" or "property". With `others`, unknown series keep the file's names."""
 
-    def __init__(self, known: Sequence[str] | None, options: FileOptions, noun: str) -> None:
+    def __init__(
+        self, known: Sequence[str], options: FileOptions, noun: str, *, others: bool = False
+    ) -> None:
         self.known = known
+        self.others = others
         self.noun = noun
         self.roles = {
             ours.lower(): theirs
             for ours, theirs in options.columns.items()
             if ours.lower() in ROLES
         }
-        self._exact = {tidy(name): name for name in known or ()}
+        self._exact = {tidy(name): name for name in known}
         self._loose: dict[str, list[str]] = {}
-        for name in dict.fromkeys(known or ()):
+        for name in dict.fromkeys(known):
             self._loose.setdefault(name_key(name), []).append(name)
         self._mapped: dict[str, str] = {}
         for ours, theirs in options.columns.items():
             if target := self._known_as(ours):
                 self._mapped[name_key(theirs)] = target
-            elif known is None and ours.lower() not in ROLES:
+            elif others and ours.lower() not in ROLES:
                 self._mapped[name_key(theirs)] = ours
+        self._in_use = {name.casefold() for name in (*known, *self._mapped.values())}
         self._spellings: dict[str, str] = {}
         self._misses: dict[str, str] = {}
 
@@ -54,14 +58,34 @@ class Names:
         name = self._known_as(bare)
         return (name, 3) if name and name not in self._mapped.values() else None
 
-    def take(self, text: str, origin: str) -> str | None:
-        """Our name for a series in the file. Two different series never get the same name."""
+    def closest(self, texts: Iterable[str]) -> dict[str, int]:
+        """For each of our names that these texts match, how close the best of them comes."""
+        closest: dict[str, int] = {}
+        for name, distance in filter(None, map(self.match, texts)):
+            closest[name] = min(distance, closest.get(name, distance))
+        return closest
+
+    def is_doubtful(self, text: str) -> bool:
+        """Whether `text` matches a name of ours that another series could have more right to."""
+        name, distance = self.match(text) or ("", 0)
+        return distance == 3 or (distance > 0 and name in self._mapped.values())
+
+    def take(
+        self, text: str, origin: str, report: Report, closest: Mapping[str, int] | None = None
+    ) -> str | None:
+        """Our name for a series in the file. Two different series never get the same name.
+
+        `closest` is of all the file's series: a closer match shuts out others.
+        """
         match = self.match(text)
-        if match is None:
-            if self.known is not None or not tidy(text):
+        if match is None or (closest and match[1] > closest.get(match[0], match[1])):
+            own = tidy(text)
+            if not self.others or not own or own.casefold() in self._in_use:
                 return None
-            return self._spellings.setdefault(tidy(text).casefold(), tidy(text))
+            return self._spellings.setdefault(own.casefold(), own)
         name = match[0]
+        if match[1] == 3:
+            report.note(f"read {shown(text)} as {shown(name)}")
         first = self._spellings.setdefault(f"\0{name}", text)
         if name_key(first) != name_key(text):
             raise InputError(
@@ -77,13 +101,16 @@ class Names:
 
     def is_mapped_with_point(self, text: str) -> bool:
         """Whether the options want this property from one sample point only: `POINT/NAME`."""
-        return any(key.endswith(f"/{name_key(text)}") for key in self._mapped)
+        endings = (f"/{name_key(text)}", f"/{name_key(without_unit(text))}")
+        return any(key.endswith(endings) for key in self._mapped)
 
     def spellings(self) -> list[str]:
         return [*self._loose, *self._mapped, *map(name_key, self.roles.values())]
 
     def near_miss(self, text: str) -> str:
         """Empty, or a remark to put after an unknown name."""
+        if tidy(text) in self._exact:
+            return ""
         key = name_key(text)
         # The search is slow, and nobody reads more remarks than this.
         if key not in self._misses and len(self._misses) < 100:

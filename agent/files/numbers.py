@@ -58,6 +58,21 @@ def _with_point(text: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def code_of(cell: str) -> float | None:
+    """The number of a status or of a mark for "no value", however it is spelled."""
+    text = cell.strip().lower()
+    if re.fullmatch("0x[0-9a-f]+", text):
+        return int(text, 16)
+    point, comma = readings(cell)
+    return comma if point is None else point
+
+
+def code_key(cell: str) -> float | str:
+    """Equal for 192, 192.0 and 0xC0, and for words that are alike; not for 1 and -1."""
+    code = code_of(cell)
+    return name_key(cell) if code is None else code
+
+
 def split_limit(cell: str) -> tuple[str, Censored]:
     """`20` and `<` for `<20`."""
     text = plain(cell) if "＜" in cell or "＞" in cell else cell
@@ -102,12 +117,11 @@ class Numbers:
         self._slash = options.decimal == "slash"
         self._mark = {"auto": None, "comma": _COMMA}.get(options.decimal, _POINT)
         self._proof = f"the decimal mark is set to {options.decimal}"
-        self._missing_words = set(map(name_key, options.missing))
-        numbers = (readings(text) for text in options.missing)
-        self._missing = [a if a is not None else b for a, b in numbers if (a, b) != (None, None)]
+        self._declared = set(map(code_key, options.missing))
+        self._missing = [key for key in self._declared if isinstance(key, float)]
 
     def is_declared_missing(self, cell: str) -> bool:
-        return name_key(cell) in self._missing_words
+        return bool(self._declared) and code_key(cell) in self._declared
 
     def read(self, cells: Sequence[str], lines: Integers, name: str) -> Floats:
         """NaN wherever a cell holds no number; what it holds instead is for the caller to judge."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from . import vocabulary
 from .body import Body, Rows
-from .numbers import readings
+from .numbers import code_key, code_of
 from .options import FileOptions, option
 from .report import shown
 from .table import Integers, Mask
-from .text import name_key, word_key
+from .text import word_key
 
 _DA_GOOD = range(192, 224)
 
@@ -24,21 +24,13 @@ def verdict(cell: str) -> bool | None:
     return True if word in vocabulary.GOOD or word.startswith("good") else None
 
 
-def _code(cell: str) -> float | None:
-    text = cell.strip().lower()
-    if text.startswith("0x") and text[2:] and not text[2:].strip("0123456789abcdef"):
-        return int(text, 16)
-    point, comma = readings(cell)
-    return comma if point is None else point
-
-
 class Qualities:
     """Good is 0 in OPC UA, PI and IP.21, 192 in OPC DA and 100 in PHD; the whole file tells."""
 
     def __init__(self, body: Body, columns: Sequence[int], options: FileOptions) -> None:
         self._body = body
         self._columns = columns
-        self._given = set(map(name_key, options.good_quality))
+        self._given = set(map(code_key, options.good_quality))
         self._good_codes: range | None = None
 
     def good(self, rows: Rows, column: int, where: Integers) -> Mask:
@@ -48,10 +40,10 @@ class Qualities:
 
     def _judge(self, cell: str, rows: Rows, column: int) -> bool:
         if self._given:
-            return name_key(cell) in self._given or bool(verdict(cell))
+            return code_key(cell) in self._given or bool(verdict(cell))
         if not cell.strip():
             return True
-        if (code := _code(cell)) is not None:
+        if (code := code_of(cell)) is not None:
             self._good_codes = self._good_codes or self._find_good_codes()
             if self._good_codes:
                 return self._good_codes.start <= code < self._good_codes.stop
@@ -70,7 +62,7 @@ class Qualities:
                 cells.update(cell for cell in rows.columns[column] if len(cells) < 1000)
         codes: Counter[float | None] = Counter()
         for cell, count in cells.items():
-            codes[_code(cell)] += count
+            codes[code_of(cell)] += count
         del codes[None]
         usual = codes.most_common(1)[0][0] if codes else None
         label = word_key(self._body.header.label(self._columns[0]))

@@ -15,12 +15,14 @@ from .dates import DAY, ORDERS
 from .options import FileOptions, find_zone, option
 from .report import Report, shown
 from .table import Floats, Integers, Mask
+from .text import plain
 from .zones import RowOrder, both_passes
 
 Series = Callable[[Rows], dict[str, Integers]]
 """The positions of the rows of each tag or property, in a table that mixes them."""
 
 _ASK_ORDER = f"Give {option('date_order', *ORDERS[:2])}"
+_LOCAL = re.compile(r"(?i)lo[ck]al|\b(CES?T|MES?Z|[ECMP][SD]T|UTC|GMT)\b")
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,12 +178,11 @@ class TimeColumn:
         self._late = late
         self._passes: dict[int, bool] | None = None
         heading = " ".join(body.header.heading(column) for column in stamp.columns)
-        self.zone = _stated_zone(heading) or options.zone
+        stated = _stated_zone(heading)
+        self.zone = stated or options.zone
         if self.zone != options.zone:
             report.note(f"read {shown(heading)} in {self.zone}, as its heading says")
-        elif "timezone" not in options.model_fields_set and re.search(
-            r"(?i)lo[ck]al|\b(CES?T|MES?Z|[ECMP][SD]T)\b", heading
-        ):
+        elif not stated and "timezone" not in options.model_fields_set and _LOCAL.search(heading):
             report.note(f"read {shown(heading)} as UTC; if not, give {option('timezone', 'ZONE')}")
 
     def read(self, rows: Rows, needed: Mask) -> tuple[Floats, Mask]:
@@ -271,10 +272,13 @@ class TimeColumn:
 
 def _stated_zone(heading: str) -> tzinfo | None:
     """The zone in a heading such as `Time (UTC)`, `time_utc` or `Zeit [Europe/Berlin]`."""
-    if match := re.search(r"(?i)(?<![a-z])(?:UTC|GMT)(?![a-z])(?: ?([+-][\d:]+))?", heading):
+    text = plain(heading)
+    if match := re.search(
+        r"(?i)(?<![a-z])(?:UTC|GMT)(?![a-z])(?: ?([+-] ?\d+(?:[:.,]\d+)?))?", text
+    ):
         with suppress(ValueError):
-            return find_zone(match[1]) if match[1] else UTC
-    if match := re.search(r"[(\[]([A-Z][a-z]{3,}/[A-Z]\w+)[)\]]", heading):
+            return find_zone(match[1].replace(" ", "")) if match[1] else UTC
+    if match := re.search(r"[(\[]([A-Z][A-Za-z]+(/[A-Z][\w-]+)+)[)\]]", text):
         with suppress(ValueError):
             return find_zone(match[1])
     return None

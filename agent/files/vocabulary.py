@@ -29,7 +29,10 @@ QUALITY = words(
     "quality status statuscode qualitycode ip_trend_qstatus qstatus confidence conf isgood "
     "qualität qualité qualità stato calidad کیفیت وضعیت"
 )
-STATUS = words("status resultstatus state samplestatus statut état stato estado وضعیت")
+STATUS = words(
+    "status resultstatus teststatus analysisstatus state samplestatus statut état stato estado "
+    "وضعیت"
+)
 SAMPLE_ID = words(
     "sample_id samplenumber sampleno samplenr sample labid limsid id probennummer probennr "
     "probe échantillon campione muestra نمونه"
@@ -43,16 +46,21 @@ SAMPLED = words(
     "sampled_at sampled sampletime sampledate sampledatetime samplingtime samplingdate sampledon "
     "datesampled timesampled sampleddate collected collectedat taken probenahme prélèvement"
 )
-SAMPLED_STEMS = words(
-    "sampl collect taken drawn probe entnahme prélev preliev campion muestr نمونه"
-)
 REPORTED = words(
     "reported_at reported reporttime reportdate reportedon datereported timereported reporteddate"
 )
-REPORTED_STEMS = words(
-    "report result approv authori complet releas validat enter freigabe freigegeben ergebnis "
-    "bericht befund gemeldet meld rapport refert risultat inform گزارش"
-)
+EVENT_STEMS = {
+    "reported": words(
+        "report result approv authori complet releas validat enter freigabe freigegeben ergebnis "
+        "bericht befund gemeldet meld rapport refert risultat inform گزارش"
+    ),
+    "received": words("receiv receipt eingang récept ricev recib recep"),
+    "sampled": words(
+        "sampl collect taken drawn probe entnahme prélev preliev campion muestr نمونه"
+    ),
+}
+"""The first that fits counts: `Sample approved` is no sampling time."""
+DURATION_STEMS = words("duration elapsed turnaround dauer durée durata duración")
 
 # Cells.
 UNITS = words(
@@ -90,7 +98,8 @@ WITHDRAWN = words(
 )
 NOT_FINAL = words(
     "pending preliminary provisional draft inprogress incomplete unauthorised unauthorized "
-    "unapproved superseded vorläufig ausstehend provisoire enattente provvisorio"
+    "unapproved notapproved notauthorised notauthorized notreleased superseded vorläufig "
+    "ausstehend provisoire enattente provvisorio"
 )
 FINAL = words(
     "ok good valid final new accepted approved authorised authorized released validated verified "

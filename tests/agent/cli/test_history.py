@@ -54,6 +54,12 @@ def test_import_stores_known_tags_once_and_says_what_it_did(tmp_path, capsys):
     assert hourly == [("Flow", 1.75), ("extra", 7.5)]
 
 
+def test_all_still_stores_a_known_tag_under_its_own_name(tmp_path):
+    (tmp_path / "a.csv").write_text("time,flow [t/h],extra\n2025-03-01 01:00,1.5,7\n")
+    assert history("import a.csv --all") == 0
+    assert [row[1:] for row in rows(tmp_path / "agent.toml")] == [("Flow", 1.5), ("extra", 7)]
+
+
 def test_a_broken_file_stores_nothing(tmp_path, capsys):
     (tmp_path / "a.csv").write_text("time,Flow\n2025-03-01 01:00,1.5\n2025-03-01 01:01,2.x.5\n")
     assert history("import a.csv") == 2

@@ -29,9 +29,9 @@ def workbook(folder, sheets, corner=(0, 0), **options):
     return path
 
 
-def read_path(path, tags=("a", "b"), **options):
+def read_path(path, tags=("a", "b"), others=False, **options):
     """The times, the columns with None for no value, and the report as one text."""
-    file = HistoryFile(path, FileOptions(**options), tags)
+    file = HistoryFile(path, FileOptions(**options), tags, others=others)
     history = file.read()
     columns = {
         tag: [None if np.isnan(value) else value for value in column.tolist()]

@@ -13,7 +13,7 @@ from sidecut.agent.files.history import HistoryFile
 from sidecut.agent.files.options import FileOptions
 from tests.agent.files.samples import read, save, utc
 
-T1, T2 = "2024-03-01 08:00", "2024-03-14 16:30"
+T0, T1, T2 = "2024-02-20 06:00", "2024-03-01 08:00", "2024-03-14 16:30"
 CLEAN = f"time,a,b\n{T1},1234.5,-2\n{T2},3.25,\n"
 EXPECTED = ([utc(T1), utc(T2)], {"a": [1234.5, 3.25], "b": [-2, None]})
 ROWS = CLEAN.partition("\n")[2]
@@ -44,6 +44,19 @@ SAME = {
     "AM/PM column": "Date,Time,,a,b\n3/1/2024,8:00,AM,1234.5,-2\n3/14/2024,4:30,PM,3.25,\n",
     "offset column": "time,offset,a,b\n2024-03-01 09:00,+01:00,1234.5,-2\n"
     "2024-03-14 12:30,-04:00,3.25,3.4028235E+38\n",
+    "AM/PM column and header twice": "Date,Time,AM/PM,a,b\n3/1/2024,8:00,AM,1234.5,-2\n"
+    "Date,Time,AM/PM,a,b\n3/14/2024,4:30,PM,3.25,\n",
+    "offset column and footer": "time,offset,a,b\n2024-03-01 09:00,+01:00,1234.5,-2\n"
+    "2024-03-14 12:30,-04:00,3.25,\nAverage,,618.875,-2\n",
+    "dotted clock and header twice": "Data;Ora;a;b\n01/03/2024;08.00.00;1234,5;-2\n"
+    "Data;Ora;a;b\n14/03/2024;16.30.00;3,25;\n",
+    "clock named for another event": "Report date,Sample time,a,b\n2024-03-01,8:00,1234.5,-2\n"
+    "2024-03-14,16:30,3.25,\n",
+    "a tag's date at the end": f"time,a,b,b sample time\n{T1},1234.5,-2,{T0}\n{T2},3.25,,{T0}\n",
+    "unnamed date at the end": f"time,a,b,\n{T1},1234.5,-2,{T0}\n{T2},3.25,,{T0}\n",
+    "date before an empty column": f"time,a,Saved,,b\n{T1},1234.5,{T0},,-2\n{T2},3.25,{T0},,\n",
+    "local time at the end": f",Time (UTC),a,b,Time (local)\n0,{T1},1234.5,-2,2024-03-01 09:00\n"
+    f"1,{T2},3.25,,2024-03-14 17:30\n",
     "epoch": f"time,a,b\n{utc(T1):.0f},1234.5,-2\n{utc(T2):.0f},3.25,\n",
     "PI": "Tag\ta\tb\nDescription\tHeater, outlet\tFeed\nUnits\t°C\t1\n"
     "01-Mar-24 08:00:00\t1234.5\t-2\n14-Mar-24 16:30:00\t3.25\t[-11059] No Good Data\n",
@@ -69,10 +82,15 @@ SAME = {
     f"a,{T2},3.25,100\nb,{T2},0,0\n",
     "status beside each tag": f"time,a,a Status,b,b Status\n{T1},1234.5,Good,-2,Good\n"
     f"{T2},3.25,Good,0,Bad\n",
+    "status in brackets": f"time,a,b,b (Status)\n{T1},1234.5,-2,Good\n{T2},3.25,0,Bad\n",
+    "status named first": f"time,a,b,Status b\n{T1},1234.5,-2,Good\n{T2},3.25,0,Bad\n",
+    "statuses first": f"time,Status,a,Status,b\n{T1},Good,1234.5,Good,-2\n{T2},Good,3.25,Bad,0\n",
     "bare statuses": f"time,a,Status,b,Status\n{T1},1234.5,192,-2,192\n{T2},3.25,192,0,0\n",
     "times for each tag": f"Time,a,Time,b\n{T2},3.25,{T1},-2\n{T1},1234.5,,\n",
     "named times for each": f"a Time,a Value,b Time,b Value\n{T2},3.25,{T1},-2\n{T1},1234.5,,\n",
     "times after each tag": f"a,a time,b,b time\n3.25,{T2},-2,{T1}\n1234.5,{T1},,\n",
+    "times after each tag, and a comment": f"a,a time,b,b time,Note\n3.25,{T2},-2,{T1},2nd\n"
+    f"1234.5,{T1},,,\n",
     "DataLink": f"a,,b,\n{T2},3.25,{T1},-2\n{T1},1234.5,,\n",
     "DataLink with headings": f"a,,,b,,\nTime,Value,Status,Time,Value,Status\n"
     f"{T1},1234.5,Good,{T1},-2,Good\n{T2},3.25,Good,{T2},0,Bad\n",
@@ -99,6 +117,11 @@ REFUSED = {
     "no dates": ("Time,a,b\n08:00,1,2\n", "no column holds dates"),
     "no time column": ("a,b\n1,2\n", "no column for time.*--columns time=NAME"),
     "two time columns": (f"From,To,a\n{T1},{T2},1\n", "any of 'From', 'To' could be time"),
+    "a tag's date among the tags": (
+        f"time,a,a time,b\n{T1},1,{T0},2\n",
+        "which of 'time', 'a time' dates which values.*--columns time=NAME",
+    ),
+    "tags on both sides": (f"a,Time,x,Time,b\n1,{T1},2,{T2},3\n", "dates which values"),
     "no header": (ROWS, "no row of column names"),
     "no rows": ("time,a,b\n", "no rows of data"),
     "cut off": (CLEAN + "2024-03-15 08:00,12", "line 4: .*cut off"),
@@ -138,8 +161,39 @@ def test_names_match_in_any_case_and_with_units_and_others_are_reported(tmp_path
     assert "skipped the column 'note'" in report
 
 
-def test_an_exact_name_shuts_out_a_similar_one(tmp_path):
-    assert read(tmp_path, f"time,a (SP),a\n{T1},1,2\n")[1] == {"a": [2]}
+@pytest.mark.parametrize(
+    "layout", ["time,{0},{1}\n{2},1,2", "time,tag,value\n{2},{0},1\n{2},{1},2"]
+)
+@pytest.mark.parametrize(
+    ("far", "near", "mapping", "beside"),
+    [("a (SP)", "a", {}, {"a (SP)": [1]}), ("a", "TI1", {"a": "TI1"}, {})],
+)
+def test_a_closer_name_shuts_out_a_similar_one(tmp_path, layout, far, near, mapping, beside):
+    content = layout.format(far, near, T1)
+    assert read(tmp_path, content, columns=mapping)[1] == {"a": [2]}
+    assert read(tmp_path, content, others=True, columns=mapping)[1] == {"a": [2], **beside}
+
+
+def test_a_far_fetched_match_in_a_long_file_is_reported(tmp_path):
+    assert read(tmp_path, f"time,tag,value\n{T1},a (SP),1\n")[2] == "read 'a (SP)' as 'a'"
+
+
+def test_a_tag_that_holds_dates_does_not_date_others(tmp_path):
+    content = f"time,a,sampled,b\n{T1},1,{T0},2\n"
+    times, columns, report = read(tmp_path, content, ["a", "sampled", "b"])
+    assert (times, columns) == ([utc(T1)], {"a": [1], "b": [2]})
+    assert report == "skipped the column 'sampled'"
+
+
+def test_a_duration_is_no_time_of_day_and_an_odd_heading_is_reported(tmp_path):
+    assert read(tmp_path, "Date,a,Duration\n2024-03-01,1,01:30\n")[0] == [utc("2024-03-01")]
+    assert "'Wann' as the time of day" in read(tmp_path, "Date,Wann,a\n2024-03-01,8:00,1\n")[2]
+
+
+@pytest.mark.parametrize("name", ["TI1.PV", "TI1.Value"])
+def test_a_status_beside_a_value_of_the_same_block(tmp_path, name):
+    content = f"time,{name},TI1.Status\n{T1},1,Good\n{T2},0,Bad\n"
+    assert read(tmp_path, content, columns={"a": name})[1] == {"a": [1, None]}
 
 
 def test_tags_may_be_called_like_columns(tmp_path):
@@ -165,8 +219,9 @@ def test_options_map_columns_and_tags(tmp_path, tags):
     assert read(tmp_path, content, tags, columns=mapping)[:2] == ([utc(T2)], {"a": [1.5]})
 
 
-def test_good_quality_settles_unknown_codes(tmp_path):
-    content = f"time,tag,value,quality\n{T1},a,1,1\n{T2},a,2,0\n"
+@pytest.mark.parametrize(("good", "bad"), [("1", "0"), ("1", "-1"), ("1.0", "0.0"), ("0x1", "2")])
+def test_good_quality_settles_unknown_codes(tmp_path, good, bad):
+    content = f"time,tag,value,quality\n{T1},a,1,{good}\n{T2},a,2,{bad}\n"
     assert read(tmp_path, content, good_quality=[1])[1] == {"a": [1, None]}
 
 
@@ -176,6 +231,11 @@ def test_words_are_missing_and_counted(tmp_path):
     _, columns, report = read(tmp_path, "time,a\n" + rows, missing=[-9999])
     assert columns == {"a": [None] * 8 + [7]}
     assert "skipped 2 values given as 'Bad' (first on line 2)" in report
+
+
+def test_a_mark_for_no_value_keeps_its_sign(tmp_path):
+    content = f"time,a\n{T1},'999.9\n{T2},'-999.9\n"
+    assert read(tmp_path, content, missing=[-999.9])[1] == {"a": [999.9, None]}
 
 
 def test_off_is_zero_for_a_switch_but_missing_among_measurements(tmp_path):

@@ -32,6 +32,12 @@ SAME = {
     "13.03.2024 22:00;14.03.2024 00:30;flash;<20,0\n",
     "four time columns": "Sample date,Sample time,Report date,Report time,Test,Result\n"
     "3/1/24,8:00 AM,3/1/24,10:00 AM,pen,85.5\n3/13/24,10:00 PM,3/14/24,12:30 AM,flash,<20\n",
+    "clocks in another order": "Sample date,Report date,Report time,Sample time,pen,flash\n"
+    "3/1/24,3/1/24,10:00,8:00,85.5,\n3/13/24,3/14/24,0:30,22:00,,<20\n",
+    "sample received": f"Date,Sample received,Reported,pen,flash\n{S1},{R1},{R1},85.5,\n"
+    f"{S2},{R2},{R2},,<20\n",
+    "wide with a qualifier": f"Sampled,Reported,Pen,Flash qualifier,Flash\n{S1},{R1},85.5,,\n"
+    f"{S2},{R2},,<,20\n",
     "LIMS": "Sample,Date Sampled,Received,Date Authorised,Analysis,Component,Qualifier,Result\n"
     f"45001,{S1},{S1},{R1},D5,pen,,85.5\n45002,{S2},{S2},{R2},D92,flash,<,20\n",
     "wide": f"Sampled,Reported,Pen (0.1 mm),Flash\n{S1},{R1},85.5,\n{S2},{R2},-,<20\n",
@@ -119,11 +125,30 @@ def test_unknown_properties_are_reported_with_near_misses(tmp_path):
     )
 
 
-def test_sample_points_can_be_told_apart(tmp_path):
-    content = f"time,Sample point,test,value\n{S1},Feed,pen,300\n{S2},Bottoms,pen,85\n"
+@pytest.mark.parametrize(("headings", "name"), [("test,value", "pen,"), ("Pen (0.1 mm)", "")])
+def test_sample_points_can_be_told_apart(tmp_path, headings, name):
+    content = f"time,Sample point,{headings}\n{S1},Feed,{name}300\n{S2},Bottoms,{name}85\n"
     assert "'pen' mixes 'feed', 'bottoms'" in read(tmp_path, content)[1]
     rows, _ = read(tmp_path, content, columns={"pen": "Bottoms/pen"})
     assert [row.value for row in rows] == [85]
+    rows, _ = read(tmp_path, content, columns={"pen": "Bottoms/pen", "flash": "Feed/pen"})
+    assert [(row.property, row.value) for row in rows] == [("flash", 300), ("pen", 85)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Sample date,Report date,Sample time,pen\n2024-03-01,2024-03-02,08:00,85\n",
+        "Date,Report time,Sample time,pen\n2024-03-01,10:00,08:00,85\n",
+    ],
+)
+def test_a_time_of_day_goes_with_the_event_that_it_names(tmp_path, content):
+    assert read(tmp_path, content)[0][0].sampled_at == utc(S1)
+
+
+def test_the_status_of_the_test_goes_before_that_of_the_sample(tmp_path):
+    content = f"time,pen,Sample status,Test status\n{S1},85,Done,Void\n{S2},86,Done,Not approved\n"
+    assert [row.withdrawn for row in read(tmp_path, content)[0]] == [True]
 
 
 def test_options_map_columns_and_properties(tmp_path):

@@ -138,9 +138,20 @@ def test_dots_mean_day_first_and_the_report_says_so(tmp_path):
     assert "day.month.year" in report
 
 
-def test_a_zone_in_the_heading_wins(tmp_path):
-    content = "Time (UTC),a\n2024-07-01 12:00,1\n"
-    assert read(tmp_path, content, timezone="Europe/Berlin")[0] == [utc("2024-07-01 12:00")]
+@pytest.mark.parametrize(
+    ("zone", "expected"),
+    [
+        *[("UTC", "12:00"), ("UTC + 01:00", "11:00"), ("GMT−05:00", "17:00")],
+        *[("US/Eastern", "16:00"), ("America/Argentina/Salta", "15:00")],
+    ],
+)
+def test_a_zone_in_the_heading_wins(tmp_path, zone, expected):
+    content = f"Time ({zone}),a\n2024-07-01 12:00,1\n"
+    assert read(tmp_path, content, timezone="Europe/Berlin")[0] == [utc(f"2024-07-01 {expected}")]
+
+
+def test_a_zone_in_the_heading_that_is_not_understood_is_reported(tmp_path):
+    assert "as UTC; if not" in read(tmp_path, "Time (UTC+5.5),a\n2024-07-01 12:00,1\n")[2]
 
 
 def local(time):
