@@ -10,6 +10,7 @@ from sidecut.agent.cli.main import run_command
 from sidecut.agent.config.load import load_config
 from sidecut.agent.service.agent import Agent
 from sidecut.simulators.dcs.server import StandInDcs
+from tests.waiting import until
 
 SIDECUT = (sys.executable, "-m", "sidecut.agent")
 TAGS = """
@@ -32,15 +33,6 @@ write = { min = 365, max = 395, max_move = 0.5, permit = "remote" }
 [labs.pen]
 range = [10, 330]
 """.replace("NS ", "nsu=urn:sidecut:simulator;s=")
-
-
-async def until(condition, timeout=90):
-    """The condition's first true value."""
-    deadline = time.monotonic() + timeout
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        await asyncio.sleep(0.02)
-    return result
 
 
 def query(folder, sql, *parameters):

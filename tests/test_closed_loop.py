@@ -3,7 +3,8 @@
 import re
 
 from sidecut.agent.cli.demo_parts.plant import SHIPPED_CONFIG, simulated_plant
-from tests.rig import query, running, until
+from tests.rig import query, running
+from tests.waiting import until
 
 HOUR = 3600
 

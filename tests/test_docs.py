@@ -16,7 +16,8 @@ from sidecut.agent.config.load import build_config, load_config
 from sidecut.agent.errors import InputError
 from sidecut.agent.sdk import History, LabResult, Plugin, load_class
 from sidecut.agent.sdk.testing import check_plugin
-from tests.rig import output, running, still_plant, until
+from tests.rig import output, running, still_plant
+from tests.waiting import until
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,10 +1,7 @@
 """Fixtures for tests against node-opcua. Import those you need into a conftest.py."""
 
-import asyncio
 import atexit
 import functools
-import inspect
-import time
 
 import pytest
 
@@ -13,6 +10,7 @@ from sidecut.agent.opcua.link import Link
 from sidecut.agent.opcua.settings import ServerSettings
 from tests.field.node_server import FieldServer, NodeProcess, missing
 from tests.field.proxy import Proxy
+from tests.waiting import until
 
 PATIENCE = 60.0
 
@@ -35,17 +33,6 @@ def _clean_server(*namespaces):
     server = _shared_server(*namespaces)
     server.ask("reset")
     return server
-
-
-async def until(condition):
-    """Wait for a function, plain or async, to return something true, and return that."""
-    deadline = time.monotonic() + PATIENCE
-    while True:
-        result = condition()
-        if result := (await result if inspect.isawaitable(result) else result):
-            return result
-        assert time.monotonic() < deadline, "the condition never came true"
-        await asyncio.sleep(0.01)
 
 
 @pytest.fixture

@@ -9,8 +9,9 @@ import pytest
 from sidecut.agent.config.load import load_config
 from sidecut.agent.scan.clock import SteppedClock
 from sidecut.agent.service.agent import Agent
-from tests.field.fixtures import PATIENCE, until
+from tests.field.fixtures import PATIENCE
 from tests.field.node_server import NAMESPACE, free_port, node
+from tests.waiting import until
 
 TAGS = {"level": 0, "valve": 50, "bypass": 50, "watchdog": 0}
 # The level stays 1 below its setpoint, so each controller asks for 1 more in each scan.

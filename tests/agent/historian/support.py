@@ -1,6 +1,5 @@
 """Fixtures that run a test on both databases, and small helpers."""
 
-import time
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -74,11 +73,3 @@ def record(recorder, time, qualities=0, **values):
 def load(historian, times, **columns):
     values = np.column_stack(list(columns.values())).astype(float)
     return historian.readings.import_rows([(np.array(times, dtype=float), tuple(columns), values)])
-
-
-def wait_for(condition, timeout=60):
-    deadline = time.monotonic() + timeout
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
-    return result

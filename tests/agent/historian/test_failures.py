@@ -21,8 +21,9 @@ from sidecut.agent.historian.records import Event, LabEntry, WriteAttempt
 from sidecut.agent.historian.settings import HistorianSettings
 from sidecut.agent.historian.spool import Spool, SpoolFailed
 from sidecut.agent.historian.store import Historian
-from tests.agent.historian.support import START, record, recording, sql, wait_for
+from tests.agent.historian.support import START, record, recording, sql
 from tests.postgres import PASSWORD
+from tests.waiting import wait_for
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 TAGS = tuple(f"t{index}" for index in range(1000))

@@ -11,7 +11,8 @@ import pytest
 from sidecut.agent.errors import InputError
 from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, Token, User
 from sidecut.agent.historian.store import Historian
-from tests.agent.historian.support import HOUR, START, load, sql, wait_for
+from tests.agent.historian.support import HOUR, START, load, sql
+from tests.waiting import wait_for
 
 LAB = LabEntry("pen", 85.0, START, START + HOUR, "file")
 MODEL = ModelVersion("pen", "abc", START, "lab", "active")

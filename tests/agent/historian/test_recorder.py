@@ -8,7 +8,8 @@ import pytest
 
 from sidecut.agent.errors import SidecutError
 from sidecut.agent.historian.records import Event, LabEntry, WriteAttempt
-from tests.agent.historian.support import START, record, recording, sql, wait_for
+from tests.agent.historian.support import START, record, recording, sql
+from tests.waiting import wait_for
 
 READINGS = "SELECT tag, value, quality FROM readings WHERE agent = :agent ORDER BY time, tag"
 

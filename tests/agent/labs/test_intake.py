@@ -10,7 +10,8 @@ from sidecut.agent.cli.common import open_historian
 from sidecut.agent.cli.main import run_command
 from sidecut.agent.config.load import load_config
 from sidecut.agent.labs.sources import LabSource
-from tests.rig import messages, more_scans, query, running, still_plant, until, write_config
+from tests.rig import messages, more_scans, query, running, still_plant, write_config
+from tests.waiting import until
 
 HEADER = "sampled_at,reported_at,property,value,status\n"
 FIRST = "2024-03-01 06:00,2024-03-01 08:00,pen,85,\n"

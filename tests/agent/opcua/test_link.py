@@ -9,8 +9,9 @@ from sidecut.agent.opcua import link as link_module
 from sidecut.agent.opcua.link import Link, Unwritable
 from sidecut.agent.opcua.settings import ServerSettings
 from sidecut.agent.sdk import Quality
-from tests.field.fixtures import PATIENCE, until
+from tests.field.fixtures import PATIENCE
 from tests.field.node_server import NAMESPACE, free_port, node
+from tests.waiting import until
 
 
 def severities(link):

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from sidecut.agent.sdk import Quality
-from tests.field.fixtures import PATIENCE, until
+from tests.field.fixtures import PATIENCE
 from tests.field.node_server import node
+from tests.waiting import until
 
 GOOD, UNCERTAIN, BAD = Quality
 NAN = math.nan

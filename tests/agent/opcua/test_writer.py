@@ -6,8 +6,9 @@ import time
 import pytest
 
 from sidecut.agent.opcua.link import Unwritable
-from tests.field.fixtures import PATIENCE, until
+from tests.field.fixtures import PATIENCE
 from tests.field.node_server import node
+from tests.waiting import until
 
 SETPOINT = node("setpoint")
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from sidecut.agent.scan.clock import RealClock, SteppedClock
 from sidecut.agent.scan.pacer import Pacer
 from tests.agent.scan.desk import Desk
-from tests.rig import until
+from tests.waiting import until
 
 
 async def test_stepped_time_waits_for_every_task_and_wakes_the_oldest_first():

@@ -6,7 +6,7 @@ import pytest
 from sidecut.agent.scan.scanner import Board
 from sidecut.agent.sdk import History, Quality, Value
 from tests.agent.scan.desk import PUSH, Desk
-from tests.rig import until
+from tests.waiting import until
 
 
 def copy(name, source):

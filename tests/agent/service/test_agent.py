@@ -24,9 +24,9 @@ from tests.rig import (
     query,
     running,
     still_plant,
-    until,
     write_config,
 )
+from tests.waiting import until
 
 PUSH = """
 [scans.fast]

@@ -11,7 +11,8 @@ import pytest
 from sidecut.agent.service.mailbox import read_status
 from tests.field.proxy import Proxy
 from tests.postgres import cluster, postgres_url  # noqa: F401
-from tests.rig import SIDECUT, command, still_plant, until, write_config
+from tests.rig import SIDECUT, command, still_plant, write_config
+from tests.waiting import until
 
 # Each agent signs its scans by writing its own number to `shown`.
 PAIR = """

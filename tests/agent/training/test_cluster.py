@@ -3,7 +3,8 @@ import os
 import pytest
 
 from tests.agent.training.test_training import MEAN, add
-from tests.rig import messages, more_scans, output, running, still_plant, until, write_config
+from tests.rig import messages, more_scans, output, running, still_plant, write_config
+from tests.waiting import until
 
 distributed = pytest.importorskip("distributed", reason="needs the dask extra")
 

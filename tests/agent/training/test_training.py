@@ -10,9 +10,9 @@ from tests.rig import (
     query,
     running,
     still_plant,
-    until,
     write_config,
 )
+from tests.waiting import until
 
 MEAN = """
 [scans.fast]

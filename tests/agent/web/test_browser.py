@@ -16,6 +16,7 @@ from sidecut.agent.cli.demo_parts.plant import simulated_plant
 from sidecut.simulators.dcs.server import StandInDcs
 from tests.agent.web.browser import chromium, watched_page
 from tests.agent.web.support import PASSWORD, add_users
+from tests.waiting import wait_for
 
 ODD = "<b>feed</b> / <a href='x'>t.h</a> %{y}"
 NODE = 'server = "dcs", node = "nsu=urn:sidecut:simulator;s='
@@ -88,9 +89,9 @@ def plant(browser, tmp_path_factory):
     try:
         with patch.object(StandInDcs, "past", last_weeks):
             thread.start()
-            wait_until(lambda: started.done() or not thread.is_alive())
+            wait_for(lambda: started.done() or not thread.is_alive())
         dcs, agent = started.result(0)
-        wait_until(lambda: agent.console.url)
+        wait_for(lambda: agent.console.url)
         yield dcs, agent
     finally:
         stop.set()
@@ -110,13 +111,6 @@ def poll_sooner(route):
     script, count = re.subn(r"(STATUS|LOAD)_EVERY = \d+", r"\1_EVERY = 400", response.text())
     assert count == 2
     route.fulfill(response=response, body=script)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 150
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def click(within, name):
@@ -176,13 +170,13 @@ def test_an_operator_puts_a_controller_in_shadow_and_the_writes_stop(page, plant
     question = page.get_by_role("dialog", name="Put heater in shadow?")
     expect(question).to_be_visible()
     asked = dcs.time
-    wait_until(lambda: written()[-1] > asked + 120)
+    wait_for(lambda: written()[-1] > asked + 120)
 
     click(question, "Put in shadow")
     expect(newest).to_contain_text("shadow")
     expect(page.get_by_role("button", name="Change limits")).to_be_disabled()
     before, since = written(), dcs.time
-    wait_until(lambda: dcs.time > since + 300)
+    wait_for(lambda: dcs.time > since + 300)
     assert written() == before
     assert agent.historian.events.list(text="mode was set to shadow")[0].user == "operator"
 
