@@ -114,13 +114,7 @@ class Login:
         await self._close_orphan(secure, user)
         channel = self._last = self._channel(secure)
         try:
-            try:
-                await channel.open()
-            except ConnectionError:
-                if settings.security == "none":
-                    raise
-                # It answered the discovery a moment ago. Many servers refuse without a word.
-                raise self._not_accepted("it closed the connection") from None
+            await self._connect(channel)
             try:
                 await channel.client.create_session()
             except UaError as error:
@@ -133,6 +127,15 @@ class Login:
             await channel.close(min(settings.timeout, 1.0))
             raise
         return channel
+
+    async def _connect(self, channel: Channel) -> None:
+        try:
+            await channel.open()
+        except ConnectionError:
+            if self._settings.security == "none":
+                raise
+            # It answered the discovery a moment ago. Many servers refuse without a word.
+            raise self._not_accepted("it closed the connection") from None
 
     async def _security(self) -> Callable[[Any], None]:
         """A function that makes an asyncua client encrypt for the trusted server alone."""
@@ -167,7 +170,7 @@ class Login:
             channel = self._channel(secure)
             try:
                 # If this fails the server is still away, and the ticket is kept.
-                await channel.open()
+                await self._connect(channel)
                 self._last = None
                 with contextlib.suppress(Exception):
                     if self._settings.security == "none" or (

@@ -8,9 +8,11 @@ from cryptography.hazmat.primitives import serialization
 
 from sidecut.agent.opcua import certificates
 from sidecut.agent.opcua.certificates import CertificateStore, fingerprint, parse_certificates
+from sidecut.agent.opcua.channel import Channel
 from sidecut.agent.opcua.login import POLICIES, discover, offered_security
-from tests.field.fixtures import PATIENCE, until
+from tests.field.fixtures import PATIENCE
 from tests.field.node_server import node
+from tests.waiting import until
 
 PASSWORD = "my hörse"
 SECURE = {"security": "Basic256Sha256"}
@@ -91,6 +93,22 @@ async def test_a_changed_certificate_gets_no_login(other_dcs, proxy, store, intr
     proxy.cut()
     await until(lambda: "its certificate has changed" in link.events[-1][1])
     assert other_dcs.seen("logins") == []
+
+
+async def test_a_server_that_stops_accepting_us_without_a_word_is_explained(
+    proxy, introduced, connect, monkeypatch
+):
+    link = await connect(**SECURE)
+    open_channel = Channel.open
+
+    async def hanging_up_on_encryption(channel):
+        if channel.client.security_policy.peer_certificate:
+            raise ConnectionResetError
+        await open_channel(channel)
+
+    monkeypatch.setattr(Channel, "open", hanging_up_on_encryption)
+    proxy.cut()
+    await until(lambda: "did not accept the agent's certificate" in link.reason)
 
 
 async def test_a_wrong_password_and_then_the_right_one_in_its_file(introduced, make_link, tmp_path):
