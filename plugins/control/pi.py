@@ -48,7 +48,7 @@ class Pi(Controller[PiSettings]):
 
     def setup(self) -> None:
         self._error = math.nan
-        self._target = math.nan
+        self._target = self._bias = math.nan
         self._doubtful = False
 
     def outputs(self) -> dict[str, str]:
@@ -68,19 +68,22 @@ class Pi(Controller[PiSettings]):
             raise NotReady(f"there is no good readback of {settings.mv}")
         if not actuator.in_control:
             self._target = actuator.readback
+            self._bias = self._target - settings.gain * last_error
         # After a gap or a doubtful value, the change in the error is not one scan's worth.
         stalled = scan.dt > 2.5 * self.period
+        push = settings.gain * error
         if stalled or math.isnan(last_error) or (self._doubtful and not actuator.in_control):
-            last_error = error
-        dt = self.period if stalled else scan.dt
-        integral = settings.gain * error * dt / settings.reset_time
-        # The target keeps what the readback would lose: moves too small for the tag's type, and the
-        # proportional part beyond a limit, which must cancel when the error comes back.
-        target = self._target + settings.gain * (error - last_error)
+            self._bias = self._target - push
+        integral = push * (self.period if stalled else scan.dt) / settings.reset_time
+        # The bias keeps what the readback would lose: moves too small for the tag's type, and the
+        # way back from a limit. Only the present error can hold the target beyond a limit.
+        bias = min(max(self._bias, actuator.min - max(push, 0)), actuator.max - min(push, 0))
+        target = bias + push
         if (target - actuator.clamp(target)) * integral <= 0:
-            low, high = min(target, actuator.min), max(target, actuator.max)
-            target = min(max(target + integral, low), high)
-        self._target, self._error = target, error
+            down, up = min(actuator.min - target, 0), max(actuator.max - target, 0)
+            bias += min(max(integral, down), up)
+        target = bias + push
+        self._target, self._bias, self._error = target, bias, error
         used = [tag for tag in (settings.cv, settings.setpoint) if isinstance(tag, str)]
         self._doubtful = any(scan.reading(tag).quality is not Quality.GOOD for tag in used)
         # The proposal comes last, so that it wins if the two names are the same.

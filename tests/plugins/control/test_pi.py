@@ -99,3 +99,13 @@ async def test_a_lagging_readback_does_not_make_it_see_saw(lag):
         assert "beat" in await desk.scan()
         held.append(desk.values["sp"])
     assert held[-9:] == pytest.approx([54] * 9, abs=1e-3)
+
+
+@pytest.mark.parametrize("wild", [3.4e38, -3.4e38])
+def test_a_wild_value_does_not_round_away_its_position(wild):
+    assert drive(bench((0, 100, 1)), [0, wild, *[0] * 80])[-1] == pytest.approx(50)
+
+
+def test_a_start_on_a_false_value_does_not_wind_it_up():
+    moves = drive(bench((0, 100, 1e9)), [9999, 9999, 1, 1, 1])
+    assert moves[2:] == pytest.approx([0.2, 0.4, 0.6])
