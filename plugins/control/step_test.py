@@ -1,11 +1,13 @@
 """The `step_test` plugin."""
 
+import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from sidecut.agent.sdk import (
+    Actuator,
     Controller,
     Duration,
     Mv,
@@ -21,6 +23,8 @@ VERSION = 1
 _BITS = 9
 """Of the shift register x⁹ + x⁵ + 1, whose sequence repeats after 511 values."""
 _LEVELS = 5
+_PATIENCE = 5
+"""After more scans than these without sight of the plant, it is no longer as the test left it."""
 
 
 class StepTestSettings(Settings):
@@ -76,7 +80,10 @@ class StepTest(Controller[StepTestSettings]):
         self._home: dict[str, float] = {}
         self._proposed = False
         self._ended = ""
-        self._returning = False
+        self._returning: list[str] = []
+        self._readbacks: dict[str, float] = {}
+        self._seen = -math.inf
+        """The last scan in which all values were there."""
         self._time = 0.0
         self._restored = False
 
@@ -89,22 +96,27 @@ class StepTest(Controller[StepTestSettings]):
         # One input that follows is enough: the plant has then been moved.
         followed = proposed and any(actuator.in_control for actuator in actuators.values())
         last, self._time = self._time, scan.time
-        if self._restored and self._done and not self._ended and scan.time - last > 5 * self.period:
+        if (
+            self._restored
+            and self._done
+            and not self._ended
+            and scan.time - last > _PATIENCE * self.period
+        ):
             # It may have been stopped after its state was last stored.
             self._ended = "the agent was down in the middle of it; raise `run` to test again"
             self.event(f"the test has ended: {self._ended}", "warning")
         self._restored = False
+        was_returning = bool(self._returning)
         if not self._ended:
             self._done += followed
             self._watch(scan)
-        elif self._returning and proposed and not followed:
-            # Someone has taken over; the old values are no longer ours to go back to.
-            self._returning = False
+        self._let_go(scan.time, actuators, proposed and was_returning)
         for tag in self.settings.bands:
             scan[tag]
         for mv, actuator in actuators.items():
             if np.isnan(actuator.readback):
                 raise NotReady(f"there is no good readback of {mv}")
+        self._seen = scan.time
         moves: dict[str, float] = {}
         if not self._ended:
             for index, (mv, actuator) in enumerate(actuators.items()):
@@ -112,11 +124,12 @@ class StepTest(Controller[StepTestSettings]):
                     self._home[mv] = actuator.readback
                 low, high = self.settings.mvs[Mv(mv)]
                 moves[mv] = actuator.clamp(low + (high - low) * self._level(index))
-        elif self._returning:
-            moves = {mv: a.clamp(self._home.get(mv, a.readback)) for mv, a in actuators.items()}
-            readbacks = [actuator.readback for actuator in actuators.values()]
-            if np.allclose(list(moves.values()), readbacks, rtol=1e-6, atol=0):
-                self._returning, moves = False, {}
+        for mv in list(self._returning):
+            actuator = actuators[mv]
+            moves[mv] = actuator.clamp(self._home.get(mv, actuator.readback))
+            if math.isclose(moves[mv], actuator.readback, rel_tol=1e-6):
+                self._returning.remove(mv)
+                del moves[mv]
         self._proposed = bool(moves)
         return {**moves, "progress": min(self._done / self._scans, 1.0)}
 
@@ -153,8 +166,25 @@ class StepTest(Controller[StepTestSettings]):
         elif self._done >= self._scans:
             self._ended = "it is complete"
         if self._ended:
-            self._returning = True
+            self._returning = list(self.settings.mvs)
             self.event(f"the test has ended: {self._ended}", "warning" if trouble else "info")
+
+    def _let_go(self, time: float, actuators: dict[str, Actuator], proposed: bool) -> None:
+        """Once someone else may have taken an mv over, its old value is not ours to go back to."""
+        stale = time - self._seen > (_PATIENCE + self._hold) * self.period
+        lost = []
+        for mv, actuator in actuators.items():
+            taken = False
+            if not math.isnan(actuator.readback):
+                before = self._readbacks.get(mv, actuator.readback)
+                moved = not math.isclose(actuator.readback, before, rel_tol=1e-6)
+                taken = not actuator.available or (not actuator.in_control and (proposed or moved))
+                self._readbacks[mv] = actuator.readback
+            if mv in self._returning and (stale or taken):
+                self._returning.remove(mv)
+                lost.append(mv)
+        if lost:
+            self.event(f"{', '.join(lost)} will not be taken back to before the test", "warning")
 
     def _level(self, index: int) -> float:
         """From 0 to 1. Inputs follow one sequence far apart, so they are not correlated."""

@@ -76,3 +76,44 @@ def test_it_waits_while_the_plant_is_outside_its_band():
 def test_reversed_bounds_are_refused():
     with pytest.raises(ValueError, match="lowest, highest"):
         loop(bands={"y": [9, -9]})
+
+
+def stopped_by(value):
+    """A test that `value` of y has just ended, with u and v away from home."""
+    bench, plant = loop(mvs={"u": [3, 4], "v": [1, 2]})
+    control(bench, plant, 20)
+    return bench, plant, lambda **options: control(bench, plant, 1, y=value, **options)
+
+
+def test_after_a_long_spell_of_bad_values_it_does_not_go_home():
+    bench, plant, bad_scan = stopped_by(np.nan)
+    for _ in range(50):
+        bad_scan()
+    assert set(bench.step(plant.read())) == {"progress"}
+    assert "u, v will not be taken back" in bench.events[-1]
+
+
+def test_an_mv_that_was_moved_during_bad_values_is_left_there():
+    bench, plant, bad_scan = stopped_by(np.nan)
+    bad_scan()
+    plant.inputs["u"] = 2.0
+    bad_scan()
+    run = control(bench, plant, 20)
+    assert (run["u"][-1], run["v"][-1]) == (2, 0)
+
+
+def test_an_mv_that_was_local_at_the_end_does_not_jump_home_later():
+    bench, plant, last_scan = stopped_by(10)
+    last_scan(local=["u"])
+    plant.inputs["u"] = 2.0
+    control(bench, plant, 50, local=["u"])
+    run = control(bench, plant, 20)
+    assert (run["u"][-1], run["v"][-1]) == (2, 0)
+
+
+def test_an_operators_move_on_the_way_home_stands():
+    bench, plant, last_scan = stopped_by(10)
+    last_scan()
+    plant.inputs["v"] = 0.7
+    run = control(bench, plant, 20)
+    assert (run["u"][-1], run["v"][-1]) == (0, 0.7)
