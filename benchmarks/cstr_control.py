@@ -120,15 +120,19 @@ def scored(seeds: range) -> None:
 
 
 def designs(seeds: range) -> None:
-    print(f"{'plant test':24}IAE over the PI's, on one new scenario a seed; and over all")
+    print(
+        f"{'plant test':24}IAE over the PI's, on one new scenario a seed; over all; runs that warn"
+    )
     # The defaults were chosen on scenarios below 100.
     scenarios = [loop.random_scenario(100 + seed) for seed in seeds]
     baseline = np.array([loop.run(loop.pi(), scenarios[seed], seed).iae for seed in seeds])
     for name, design in loop.DESIGNS.items():
         models = [trained(plant_test(seed, design)) for seed in seeds]
-        errors = np.array([loop.run(PluginControl(models[s]), scenarios[s], s).iae for s in seeds])
+        controls = [PluginControl(model) for model in models]
+        errors = np.array([loop.run(controls[s], scenarios[s], s).iae for s in seeds])
+        warned = sum(any("far outside" in e for e in c.bench.events) for c in controls)
         ratios = " ".join(f"{ratio:.2f}" for ratio in errors / baseline)
-        print(f"{name:24}{ratios}    {errors.sum() / baseline.sum():.2f}", flush=True)
+        print(f"{name:24}{ratios}    {errors.sum() / baseline.sum():.2f}    {warned}", flush=True)
 
 
 def main() -> None:

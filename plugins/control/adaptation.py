@@ -31,6 +31,8 @@ _PROOF = 1.5
 """The log of the learner's error over that in use must sum to this, beyond _BETTER. One block
 adds at most 0.6, so it takes three."""
 _WORSE = 1.3
+_WILD = 1000.0
+"""In standard deviations of the plant test: a value beyond this is a fault."""
 
 
 class Adapter:
@@ -158,6 +160,8 @@ class Adapter:
         if len(table) <= SHORTEST_STRETCH + self._active.depth or not np.isfinite(table).all():
             return False
         scaled = self._active.scaled(table)
+        if abs(scaled).max() > _WILD:
+            return False
         noise = np.sqrt(self._trained.error)
         return bool(
             np.ptp(scaled[:, 1:], axis=0).max() > 0.3 and scaled[-BLOCK:, 0].std() > 4 * noise

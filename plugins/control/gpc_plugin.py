@@ -10,7 +10,13 @@ from sidecut.agent.sdk import Duration, Settings, Tag, Window
 from ..fuzzy.lags import Array
 from .linear import MAX_STATES, LinearModel, LinearPredictor, Transfer, lags_in_series
 from .predictive import Predictive, PredictiveSettings
-from .tuning import GIVEN_MODEL_DRIFT, GIVEN_MODEL_SUPPRESSION, RESPONSE_SCANS, choose_tuning
+from .tuning import (
+    GIVEN_MODEL_DRIFT,
+    GIVEN_MODEL_SUPPRESSION,
+    RESPONSE_SCANS,
+    balanced_scales,
+    choose_tuning,
+)
 
 MAX_DEAD_TIME = 150
 """In scans; the horizon has to reach past it."""
@@ -135,11 +141,9 @@ class Gpc(Predictive[GpcSettings]):
                 raise ValueError(f"in the model no mv has an effect on {cv}")
         if settings.imc_filter is not None and not model.stable:
             raise ValueError("imc_filter needs a stable model; this one integrates or is unstable")
-        scales = np.ones(len(settings.cvs))
         tuning = choose_tuning(
             responses[None],
-            scales,
-            None,
+            *balanced_scales(responses, mvs),
             mvs,
             GIVEN_MODEL_SUPPRESSION,
             settings.horizon,

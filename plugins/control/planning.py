@@ -98,7 +98,12 @@ def best_moves(prediction: Prediction, goal: Goal, limits: Limits) -> Array:
         upper = np.concatenate([upper[:size], endless, upper[size:], above])
         lower = np.concatenate([lower[:size], -endless, lower[size:], below])
 
-    solution = solve_qp(hessian, gradient, rows, lower, upper)
+    # daqp's tolerances are absolute, and would swallow the limits of a cv with tiny values.
+    scale = 1.0
+    if abs(gradient).max() < 0.01:
+        scale = min(max(abs(gradient).max(), lower.max(), -upper.min(), 1e-30), 1.0)
+        gradient, lower, upper = gradient / scale, lower / scale, upper / scale
+    solution = scale * solve_qp(hessian, gradient, rows, lower, upper)
     moves[:, movable] = solution[:size].reshape(count, -1) * unit
     return moves
 

@@ -12,7 +12,7 @@ from sidecut.agent.sdk import State, Trained
 
 from ..fuzzy.lags import Array, complete_rows, lagged
 from .controller import Tuning
-from .identification import Identified, design, fit, identify
+from .identification import MAX_DELAY, Identified, design, fit, identify
 from .narx import Equation, NarxPredictor
 from .tuning import RESPONSE_SCANS, SUPPRESSION, choose_tuning, response_time
 
@@ -57,6 +57,16 @@ class PlantModel:
         pairs = zip(self.equations, self.points, strict=True)
         delayed = [(equation.delayed(self.delay, self.mvs), x) for equation, x in pairs]
         return np.stack([e.step_responses(x, RESPONSE_SCANS) for e, x in delayed], axis=2)
+
+    @property
+    def settles(self) -> bool:
+        """False if a cv integrates or is unstable: its response grows as fast as time, at least."""
+        sizes = abs(np.median(self.responses[..., : self.mvs], axis=0))
+        inputs = self.equations[0].scale[1 : self.mvs + 1]
+        half, whole = (
+            (sizes[:end].max(axis=0) * inputs).max(axis=1) for end in (len(sizes) // 2, None)
+        )
+        return bool((whole < 1.7 * half).all())
 
     @cached_property
     def checksum(self) -> int:
@@ -118,7 +128,10 @@ def identify_plant(
         outputs = [identify(output_table(table, i, len(cvs)), max_rules) for i in range(len(cvs))]
         for cv, output in zip(cvs, outputs, strict=True):
             if not np.isin(output.equation.terms[:, 0], np.arange(mvs) + 1).any():
-                raise ValueError(f"the history shows no effect of any mv on {cv}: use larger steps")
+                raise ValueError(
+                    f"the history shows no effect of any mv on {cv}: use larger steps or, if the "
+                    f"dead time is over {MAX_DELAY} scans, a longer scan period"
+                )
         return outputs
 
     outputs = identify_all()
@@ -216,6 +229,29 @@ def judge(
     scores = {f"rmse_{cv}": float(error) for cv, error in zip(cvs, errors, strict=True)}
     scores["rules"] = float(sum(len(equation.rules) for equation in blind))
     return Trained(model.stored(), promote, reason, scores, tables)
+
+
+def refuse_feedback(
+    model: PlantModel, table: Array, cvs: Sequence[str], mvs: Sequence[str]
+) -> None:
+    """Raise ValueError if the model is of a controller that was running, not of the plant.
+
+    Rows of a loop in automatic fit the inverse of its controller perfectly, and that has the wrong
+    sign. It shows as an mv that never rests, with its whole effect in its own row.
+    """
+    steps = abs(np.diff(table[:, len(cvs) : len(cvs) + len(mvs)], axis=0))
+    restless = np.nanmedian(steps, axis=0) > 0.1 * np.sqrt(np.nanmean(steps**2, axis=0))
+    for cv, equation, points in zip(cvs, model.equations, model.points, strict=True):
+        responses = np.median(equation.step_responses(points, RESPONSE_SCANS), axis=0)
+        sizes = abs(responses * equation.scale[1:] / equation.scale[0])
+        for index in np.flatnonzero(restless).tolist():
+            size = sizes[:, index]
+            if size[0] > 0.8 * size[-1] and size.max() > 0.2:
+                raise ValueError(
+                    f"{mvs[index]} seems to follow {cv} in the history, as under a controller, so "
+                    "a model could have the wrong sign: run a plant test with that loop in manual "
+                    "and with steps that are held"
+                )
 
 
 def _forecast_errors(

@@ -42,7 +42,9 @@ def find_plant_test(
     table = _most_active(table, moved)
     complete = complete_rows(table)
     for tag, column in zip(tags, table[complete].T[: moved.stop], strict=False):
-        if not len(column) or abs(np.diff(column)).sum() <= 3.5 * np.ptp(column):
+        # A cv that integrates may drift one way through a good test.
+        crossings = 3.5 if tag in mvs else 0
+        if not len(column) or abs(np.diff(column)).sum() <= crossings * np.ptp(column):
             raise ValueError(
                 f"{tag} hardly moves in the history: a plant test must step every mv up and down "
                 "several times"

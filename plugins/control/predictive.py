@@ -15,6 +15,7 @@ from sidecut.agent.sdk import (
     Mv,
     NotReady,
     Outputs,
+    Quality,
     Scan,
     Settings,
     State,
@@ -26,17 +27,22 @@ from sidecut.agent.sdk import (
 from ..fuzzy.lags import Array
 from .adaptation import BLOCK, Adapter
 from .controller import PredictiveController, Predictor, Search, Tuning
-from .identification import MAX_DELAY
+from .coverage import Coverage
 from .narx import NarxPredictor
 from .planning import Goal, Limits, NoSafeMove
-from .plant_model import MODEL_VERSION, PlantModel, identify_plant, judge, output_table
+from .plant_model import (
+    MODEL_VERSION,
+    PlantModel,
+    identify_plant,
+    judge,
+    output_table,
+    refuse_feedback,
+)
 from .plant_test import HISTORY_ROWS, find_plant_test
+from .tracking import Tracker
 from .tuning import MAX_CONTROL_HORIZON, MAX_HORIZON
 
 VERSION = 1
-_KEPT_ROWS = BLOCK + MAX_DELAY + 20
-_BRIDGED = 10
-"""After more skipped scans than these, the observer starts again."""
 _LIMIT_WEIGHT = 1000.0
 _CAUTION = 10.0
 """On the cost of moves, until the first of them have shown when they act."""
@@ -117,15 +123,18 @@ class Predictive(Controller[SettingsT]):
 
     def setup(self) -> None:
         settings = self.settings
-        self.controller: PredictiveController | None = None
         self._model: PlantModel | None = None
         self._predictor: NarxPredictor | None = None
         self._adapters: list[Adapter] = []
         self._inputs = [*settings.mvs, *settings.disturbances]
-        self._rows: Array = np.empty((0, len(settings.cvs) + len(self._inputs)))
+        self._tracker = Tracker(len(settings.cvs), len(self._inputs), self.period)
+        self._coverage: Coverage | None = None
         self._scans = 0
-        self._time = -math.inf
         self._left_out: list[str] = []
+
+    @property
+    def controller(self) -> PredictiveController | None:
+        return self._tracker.controller
 
     def outputs(self) -> dict[str, str]:
         settings, units = self.settings, dict[str, str]()
@@ -143,16 +152,27 @@ class Predictive(Controller[SettingsT]):
         actuators = [scan.actuator(mv) for mv in settings.mvs]
         row = [scan.get(cv) for cv in settings.cvs] + [actuator.readback for actuator in actuators]
         row += [scan.get(tag) for tag in settings.disturbances]
+        tags = [*settings.cvs, *self._inputs]
+        doubtful = [
+            i for i, tag in enumerate(tags) if scan.reading(tag).quality is Quality.UNCERTAIN
+        ]
+        acted = any(actuator.in_control for actuator in actuators)
         with np.errstate(all="ignore"):
-            self._track(scan.time, np.array(row))
+            self._tracker.track(scan.time, np.array(row), doubtful, acted)
+            self._scans += 1
+            if not doubtful:
+                self._review()
             if self.controller is None:
-                raise NotReady("it has no model yet: it needs a plant test in the historian")
-            for tag, value in zip([*settings.cvs, *self._inputs], row, strict=True):
+                raise NotReady(
+                    "it has no model yet: it trains one from a plant test in the historian"
+                )
+            for tag, value in zip(tags, row, strict=True):
                 if math.isnan(value):
                     scan[tag]  # says why, if it is bad
                     raise NotReady(f"there is no good readback of {tag}")
             setpoints = np.array([scan[setpoint] for setpoint in settings.setpoints])
             goal = self._goal(scan, self.controller, setpoints)
+            self._watch_range(row, setpoints, goal)
             limits = self._limits(actuators, np.array(row[len(settings.cvs) :]))
             try:
                 inputs = self.controller.plan(goal, limits, self.search)
@@ -171,6 +191,7 @@ class Predictive(Controller[SettingsT]):
         try:
             table = find_plant_test(history, self.period, cvs, mvs, settings.disturbances)
             model, table = identify_plant(table, cvs, len(mvs), self.max_rules)
+            refuse_feedback(model, table, cvs, mvs)
             return judge(model, table, before, self._tuning(model), cvs, self._inputs)
         except ValueError as error:
             raise NotReady(str(error)) from error
@@ -182,34 +203,34 @@ class Predictive(Controller[SettingsT]):
             Adapter(output, points, plant.mvs, plant.delay, known)
             for output, points in zip(plant.outputs, plant.points, strict=True)
         ]
-        self._model = plant
+        cvs = self.settings.cvs
+        setpoints = [f"the setpoint of {cv}" for cv in cvs]
+        self._model, self._coverage = plant, Coverage(plant, [*cvs, *self._inputs, *setpoints])
         self._use_adapters(tuning)
 
     def install(self, predictor: Predictor, tuning: Tuning) -> None:
         """Control with this predictor from now on."""
         settings = self.settings
         pole = None if settings.imc_filter is None else self._pole(settings.imc_filter)
-        self.controller = PredictiveController(
+        self._tracker.controller = PredictiveController(
             predictor, tuning, max(settings.record_ahead, default=1), pole
         )
-        self._catch_up()
+        self._tracker.catch_up()
 
     def state(self) -> State:
         return {
             "version": VERSION,
-            "time": self._time,
             "scans": self._scans,
-            "rows": self._rows,
             "model": self._model and self._model.checksum,
             "adapters": [adapter.stored() for adapter in self._adapters],
             "tuning": self._tuning_text(),
-            "controller": self.controller and self.controller.stored(),
+            **self._tracker.stored(),
         }
 
     def restore(self, state: State) -> None:
         if state.get("version") != VERSION:
             return
-        self._time, self._scans, self._rows = state["time"], state["scans"], state["rows"]
+        self._scans = state["scans"]
         same_model = state["model"] == (self._model and self._model.checksum)
         if same_model and self.controller:
             for index, stored in enumerate(state["adapters"]):
@@ -217,12 +238,12 @@ class Predictive(Controller[SettingsT]):
                 if not self.adapts:
                     self._adapters[index].revert()
             self._use_adapters(self.controller.tuning)
-        if self.controller and same_model and state["tuning"] == self._tuning_text():
-            self.controller.restore(state["controller"])
-        else:
-            self._catch_up()
+        same_controller = same_model and state["tuning"] == self._tuning_text()
+        self._tracker.restore(state, same_controller=same_controller)
 
     def _tuning(self, model: PlantModel) -> Tuning:
+        if self.settings.imc_filter is not None and not model.settles:
+            raise ValueError("imc_filter needs a stable model; this one integrates or is unstable")
         moves = self.settings.control_horizon or self.usual_control_horizon
         return model.tuning(self.settings.horizon, moves)
 
@@ -232,38 +253,17 @@ class Predictive(Controller[SettingsT]):
     def _pole(self, time_constant: float) -> float:
         return math.exp(-self.period / time_constant) if time_constant > 0 else 0.0
 
-    def _track(self, time: float, row: Array) -> None:
-        """Follow the plant in every scan, whoever moves it, and whatever is bad."""
-        skipped = round(min(abs(time - self._time) / self.period, _BRIDGED + 2)) - 1
-        self._time = time
-        if skipped > _BRIDGED:
-            self._rows, skipped = self._rows[:0], 0
-            self._catch_up()
-        for count in range(max(skipped, 0), -1, -1):
-            values = row.copy()
-            if count:
-                values[: len(self.settings.cvs)] = np.nan
-            self._rows = np.concatenate([self._rows[1 - _KEPT_ROWS :], values[None]])
-            self._observe(values)
-        self._scans += 1
-        self._review()
-
-    def _observe(self, row: Array) -> None:
-        if self.controller is not None:
-            cvs = len(self.settings.cvs)
-            self.controller.observe(row[:cvs], row[cvs:])
-
-    def _catch_up(self) -> None:
-        """Start the observer again, on the latest rows."""
-        if self.controller is not None:
-            self.controller.forget()
-            for row in self._rows:
-                self._observe(row)
+    def _watch_range(self, row: list[float], setpoints: Array, goal: Goal) -> None:
+        # A cv without weight has no setpoint to speak of.
+        cvs = zip(row, setpoints, goal.weights, goal.low, goal.high, strict=False)
+        targets = [min(max(to, low), high) if weight else now for now, to, weight, low, high in cvs]
+        if self._coverage and (change := self._coverage.watch(row + targets)):
+            self.event(change, "warning" if self._coverage.outside else "info")
 
     def _review(self) -> None:
         for index, adapter in enumerate(self._adapters):
             if self.controller and self._predictor and adapter.is_due(self._scans):
-                table = output_table(self._rows, index, len(self._adapters))
+                table = output_table(self._tracker.rows, index, len(self._adapters))
                 level, learn = (
                     self._predictor.levels[index],
                     self.adapts and self._scans % BLOCK == 0,

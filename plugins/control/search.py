@@ -23,12 +23,13 @@ def branch_and_bound(
     The cost of a plan's first scans is a lower bound on its whole cost, and the plan that a
     greedy descent finds is an upper bound. The tree is walked level by level, in batches.
     """
+    # A Float32 readback, and a limit at it, is a rounding error away from its level.
     choices = []
     for index, values in enumerate(levels):
-        allowed = values[(values >= limits.low[index]) & (values <= limits.high[index])]
+        inside = np.clip(values, limits.low[index], limits.high[index])
+        allowed = values[abs(values - inside) <= 1e-6 * abs(values)]
         choices.append(allowed if limits.max_move[index] > 0 else limits.now[index : index + 1])
     targets = np.array(list(product(*choices))).reshape(-1, len(levels))
-    # A Float32 readback is a rounding error away from its level.
     reach = limits.max_move + 1e-6 * abs(limits.now)
 
     def branch(plans: Array) -> Array:

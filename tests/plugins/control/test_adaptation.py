@@ -73,3 +73,10 @@ def test_rules_are_added_where_the_plant_test_did_not_go():
     adapter = new_adapter()
     feed(adapter, table(1, 1000, size=4))
     assert len(trained().equation.rules) < len(adapter.equation.rules) <= 10
+
+
+def test_a_wild_value_changes_nothing():
+    rows = table(1, 400)
+    rows[100, 0] = 1e200
+    with np.errstate(all="ignore"):
+        assert feed(new_adapter(), rows) == []

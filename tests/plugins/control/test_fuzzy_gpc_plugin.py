@@ -76,6 +76,17 @@ def test_adapting_helps_after_the_gain_has_tripled():
     assert errors[True] < 0.9 * errors[False]
 
 
+def test_it_warns_once_far_outside_its_test_and_says_when_it_is_back():
+    bench, plant = bench_with(adapt=False), valve()
+    control(bench, plant, 20, sp=1)
+    assert not bench.events
+    control(bench, plant, 30, sp=9)
+    [warning] = bench.events
+    assert "far outside its test (the setpoint of y is 9" in warning
+    control(bench, plant, 110, sp=1)
+    assert bench.events[1:] == ["the plant is back in the range of its test"]
+
+
 def test_a_new_model_and_new_tuning_take_over_without_a_bump():
     bench, plant = bench_with(), valve()
     settled = control(bench, plant, 60, sp=1)["u"][-1]

@@ -28,6 +28,12 @@ def loop(pairs=None, limits=None, plant=None, **settings):
     return bench, Plant(plant or pairs)
 
 
+def shrink_and_swell(pole, size):
+    """An integrator whose response starts the wrong way, as a boiler's level does."""
+    a, b = np.convolve([1, -1], [1, -pole]), 0.02 * np.array([1, -pole])
+    return list(a), list(b - size * (1 - pole) * np.array([1, -1]))
+
+
 def test_conformance():
     rows = [{"y": np.sin(k / 5), "u": np.cos(k / 3), "sp": 1.0} for k in range(30)]
     check_plugin(Gpc, BASE | {"responses": responses({("y", "u"): lag(delay=2)})}, rows)
@@ -98,6 +104,25 @@ def test_a_column_is_decoupled(identified):
     run = control(bench, Plant(COLUMN), 150)
     assert abs(run["bottom"]).max() < 0.25
     assert (run["top"][-1], run["bottom"][-1]) == pytest.approx((1, 0), abs=0.01)
+
+
+@pytest.mark.parametrize("units", [(1e5, 1e-2, 1, 1), (1e-8, 1e-7, 1e3, 1e-4)])
+def test_the_moves_do_not_depend_on_the_units(units):
+    def moves(top, bottom, reflux, steam):
+        unit = {"top": top, "bottom": bottom, "reflux": reflux, "steam": steam}
+        pairs = {
+            (cv, u): (a, [x * unit[cv] / unit[u] for x in b]) for (cv, u), (a, b) in COLUMN.items()
+        }
+        settings = COLUMN_SETTINGS | {"setpoints": [top, 0], "cv_max": {"bottom": 0.01 * bottom}}
+        bench, plant = loop(pairs, {"reflux": (-reflux, reflux, 0.02 * reflux)}, **settings)
+        return control(bench, plant, 30)["steam"] / steam
+
+    np.testing.assert_allclose(moves(*units), moves(1, 1, 1, 1), atol=1e-5)
+
+
+def test_the_horizon_reaches_past_a_long_inverse_response():
+    bench, plant = loop({("y", "u"): shrink_and_swell(0.95, 2)}, {"u": (-50, 50, 5)})
+    assert control(bench, plant, 400, sp=1)["y"][-1] == pytest.approx(1, abs=0.05)
 
 
 def test_a_measured_disturbance_is_met_before_it_shows():
@@ -187,6 +212,61 @@ def test_no_other_output_is_taken_for_a_proposal(mv):
     assert mv not in bench.step(values, local=[mv])
 
 
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("scans", [1, 8, 30])
+@pytest.mark.parametrize("tag", ["y", "d"])
+def test_an_uncertain_value_causes_no_move_afterwards(tag, scans, restart):
+    bench, _ = loop({("y", "u"): lag(), ("y", "d"): lag()}, disturbances=["d"])
+    rest = {"y": 1, "sp": 1, "u": 1, "d": 0}
+    for row in [rest] * 5 + [rest | {tag: Value(-20.0, Quality.UNCERTAIN)}] * scans:
+        bench.step(row)
+    if restart:
+        bench.restart()
+    assert bench.step(rest)["u"].value == pytest.approx(1)
+
+
+def test_a_value_that_stays_uncertain_is_still_controlled():
+    bench, plant = loop(plant={("y", "u"): lag(1.5)})
+    for _ in range(80):
+        values = plant.read()
+        outputs = bench.step(values | {"sp": 1, "y": Value(values["y"], Quality.UNCERTAIN)})
+        # As the agent does with accept_uncertain.
+        plant.inputs["u"] = bench.applied["u"] = outputs["u"].value
+        plant.advance()
+    assert plant.read()["y"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("scans", [14, 130])
+@pytest.mark.parametrize("tag", ["u", "d"])
+def test_an_input_that_changed_while_bad_is_no_new_step(tag, scans):
+    bench, plant = loop({("y", "u"): lag(1, 0.5), ("y", "d"): lag(1, 0.5)}, disturbances=["d"])
+    control(bench, plant, 5, sp=0)
+    plant.inputs[tag] = 2.0
+    for _ in range(scans):
+        bench.step(plant.read() | {"sp": 2, tag: np.nan})
+        plant.advance()
+    assert abs(control(bench, plant, 20, sp=2)["y"] - 2).max() < 0.01
+
+
+@pytest.mark.parametrize(("pole", "settings"), [(0.9, {"imc_filter": "10min"}), (1.3, {})])
+def test_it_comes_back_from_a_long_spell_without_the_cv_without_a_bump(pole, settings):
+    bench, _ = loop({("y", "u"): lag(1, pole)}, **settings)
+    for row in [{"y": 1, "u": 0}] * 3 + [{"u": 5}] * 100:
+        bench.step(row | {"sp": 1})
+    for _ in range(3):
+        assert bench.step({"y": 1, "sp": 1, "u": 5})["u"].value == pytest.approx(5)
+
+
+def test_moves_still_in_the_dead_time_are_remembered_over_a_restart():
+    bench, plant = loop({("y", "u"): lag(1, 0.8, 40)})
+    control(bench, plant, 15, sp=1)
+    bench.restart()
+    for _ in range(15):
+        bench.time += 60
+        plant.advance()
+    assert control(bench, plant, 100, sp=1)["y"].max() < 1.1
+
+
 def test_skipped_scans_do_not_upset_the_observer():
     bench, plant = loop()
     control(bench, plant, 3, sp=1)
@@ -211,6 +291,8 @@ def test_skipped_scans_do_not_upset_the_observer():
         ({"responses": [{"cv": "y", "input": "u", "gain": 1, "dead_time": "1d"}]}, "longer scan"),
         ({"responses": responses({("y", "u"): lag(delay=8)}), "horizon": 5}, "horizon of 5"),
         ({"responses": responses({("y", "u"): lag(1, 1.1)}), "imc_filter": "1s"}, "stable"),
+        ({"responses": responses({("y", "u"): shrink_and_swell(0.9, 0.5)}), "horizon": 5}, "raise"),
+        ({"responses": responses({("y", "u"): shrink_and_swell(0.99, 9)})}, "run away.*longer"),
         ({"state_space": {"a": [[1]], "b": [[1, 2]], "c": [[1]]}}, "1 rows of 1"),
     ],
 )

@@ -127,6 +127,30 @@ def test_useless_history_is_refused_with_the_reason(change, complaint):
         Bench(FuzzyGpc, BASE, history=change(history())).train()
 
 
+@pytest.mark.parametrize("reset_time", [10, np.inf], ids=["PI", "P"])
+def test_the_history_of_a_loop_in_automatic_is_refused(reset_time):
+    plant, integral, rows = Plant({("y", "u"): lag(1, 0.9, 1)}, 0.02), 0.0, []
+    for upset in np.random.default_rng(9).normal(0, 0.05, 500):
+        y = plant.read()["y"]
+        integral -= 2 * y / reset_time
+        plant.inputs["u"], plant.load = integral - 2 * y, 0.98 * plant.load + upset
+        rows.append((y, plant.inputs["u"]))
+        plant.advance()
+    past = History(3e4, 60.0 * np.arange(500), dict(zip("yu", np.transpose(rows), strict=True)))
+    with pytest.raises(NotReady, match="u seems to follow y"):
+        Bench(Gpc, BASE, history=past).train()
+
+
+def test_a_plant_without_any_lag_is_not_taken_for_a_controller():
+    assert Bench(Gpc, BASE, history=history(lag(1, 0.0), rows=400)).train().promote
+
+
+def test_the_imc_filter_is_refused_on_an_identified_integrator():
+    bench = Bench(Gpc, BASE | {"imc_filter": "5min"}, history=history(([1, -1], [0.05]), rows=400))
+    with pytest.raises(NotReady, match="needs a stable model"):
+        bench.train()
+
+
 def test_inputs_that_move_together_are_refused():
     test = history()
     both = replace(test, columns={**test.columns, "v": 2 * test.columns["u"]})

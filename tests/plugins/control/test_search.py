@@ -61,3 +61,14 @@ def test_the_swarm_keeps_the_limits_and_comes_close_to_a_fine_grid(seed):
         goal.cost(simulate(best[None], 6)[0], best)
         < 1.01 * goal.cost(simulate(grid, 6), grid).min()
     )
+
+
+def test_a_level_that_rounding_put_beyond_a_limit_can_be_kept():
+    # The guard has closed the way down at a Float32 readback.
+    now = np.array([float(np.float32(0.1)), 0])
+    limits = Limits(now, now, np.ones(2), np.ones(2))
+    goal = goal_for(0)
+    goal.reference[:] = 0
+    levels = [np.array([0.1, 0.8]), np.zeros(1)]
+    best = branch_and_bound(simulate, goal, limits, np.zeros((1, 2)), levels=levels)
+    assert abs(best).max() < 1e-6
