@@ -6,9 +6,13 @@ absolute percentage error against those results, blunders included.
 control: after those seven months a PI controller holds penetration at 85 with the heater, on the
 soft sensor or on lab results alone. Crudes switch by themselves, and the feed rate is changed
 about once a day. Time in grade is that of the true penetration.
+
+blunders: the same loop on the soft sensor, with about one result in ten spoiled. It counts the
+blunders and the good results that were held when they arrived.
 """
 
 import argparse
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -55,9 +59,14 @@ def estimate(seed: int, model: str, every: int) -> Vector:
 
 
 def control(
-    seed: int, days: int, every: int, tuning: tuple[float, str] | None, model: str | None
-) -> tuple[Vector, list[float]]:
-    """The true penetration in each scan, and the heater's gain in each promoted model.
+    seed: int,
+    days: int,
+    every: int,
+    tuning: tuple[float, str] | None,
+    model: str | None,
+    spoiled: float = 0.0,
+) -> tuple[Vector, list[float], Counter[tuple[bool, bool]]]:
+    """The true penetration, the heater's gain in each model, and results by (blunder, held).
 
     Without `model` the controller sees the last accepted result; without `tuning` nothing moves.
     """
@@ -74,7 +83,7 @@ def control(
     gain, reset_time = tuning or SOFT_TUNING
     loop = {"cv": "pen", "setpoint": SETPOINT, "mv": "sp", "gain": gain, "reset_time": reset_time}
     controller = Bench(Pi, loop, period=period, limits={"sp": (*HEATER[:2], HEATER[2] * every)})
-    truth, gains, given = [], [], []
+    truth, gains, given, verdicts = [], [], [], Counter()
 
     def train() -> None:
         trained = sensor.train()
@@ -98,13 +107,16 @@ def control(
                 if model:
                     sensor.lab(result)
                     train()
+            verdicts[lab.blunder, entries[-1].status == "held"] += 1
+            if spoiled and random.random() < spoiled:
+                unit.laboratory.spoil_next()
         last = next(entry for entry in reversed(entries) if entry.status == "accepted")
         seen = outputs["value"] if model else Value(last.value, Quality.GOOD)
         controller.step({"pen": seen, "sp": unit.heater_sp})
         if tuning:
             unit.heater_sp = controller.applied.get("sp", unit.heater_sp)
         truth.append(unit.penetration)
-    return np.array(truth), [float(gain) for gain in gains]
+    return np.array(truth), [float(gain) for gain in gains], verdicts
 
 
 def _admit(entries: list[LabEntry], entry: LabEntry, expected: Expectation) -> list[LabResult]:
@@ -143,16 +155,27 @@ def report_control(arguments: argparse.Namespace) -> None:
     for label, case in cases.items():
         seeds = range(arguments.seeds)
         runs = [control(seed, arguments.days, arguments.every, *case) for seed in seeds]
-        grade, tight, error = np.mean([_quality(truth) for truth, _ in runs], axis=0)
+        grade, tight, error = np.mean([_quality(truth) for truth, _, _ in runs], axis=0)
         print(f"{label:42}{grade:10.1%}{tight:10.1%}{error:11.2f}", flush=True)
-    gains = np.concatenate([gains for _, gains in runs])
+    gains = np.concatenate([gains for _, gains, _ in runs])
     print(f"The heater's gain in all models: {gains.min():.2f} to {gains.max():.2f} (true: -3.1)")
+
+
+def report_blunders(arguments: argparse.Namespace) -> None:
+    case = arguments.days, arguments.every, SOFT_TUNING, arguments.model
+    runs = [control(seed, *case, spoiled=0.09) for seed in range(arguments.seeds)]
+    verdicts = sum((verdicts for _, _, verdicts in runs), Counter())
+    for blunder, name in ((True, "blunders"), (False, "good results")):
+        held = verdicts[blunder, True]
+        print(f"{held} of {held + verdicts[blunder, False]} {name} were held")
+    print(f"time in grade: {np.mean([_quality(truth)[0] for truth, _, _ in runs]):.1%}")
 
 
 def main() -> None:
     parts: dict[str, Callable[[argparse.Namespace], None]] = {
         "estimate": report_estimates,
         "control": report_control,
+        "blunders": report_blunders,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=list(parts))

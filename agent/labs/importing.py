@@ -40,9 +40,9 @@ def store_rows(
         rows, config, source, now, known=set(map(_sample, stored)), origin=origin, user=user
     )
     counts: Counter[str] = Counter()
-    for entry, (row, outcome) in zip(entries, historian.labs.add(entries, dated), strict=True):
+    for entry, (ended, outcome) in zip(entries, historian.labs.add(entries, dated), strict=True):
         if outcome == "withdrawn":
-            historian.events.add(Event(now, "info", "labs", describe(row), user))
+            historian.events.add(Event(now, "info", "labs", describe(ended), user))
         if outcome == "withdrawn" or entry.status != "withdrawn":
             counts[outcome] += 1
     return counts

@@ -1,5 +1,6 @@
 """Decides whether a new lab result counts, or is held for a person."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, cast
@@ -19,6 +20,9 @@ _FEWEST = 10
 _SIGMAS = 5.0
 # The half-width of a 90 % interval, in standard deviations.
 _Z90 = 1.645
+# While the estimate stands still, this many are enough, measured by the median error.
+_STEADY_SIGMAS = 4.0
+_Z50 = 0.674
 _CLOCK_SLACK = 300.0
 _SURPRISE = "a possible blunder"
 
@@ -43,8 +47,7 @@ def judge(
     if reason := _impossible(entry, settings):
         return [replace(entry, status="held", reason=reason)]
     accepted = replace(entry, status="accepted", reason="")
-    trusted = [e for e in earlier[-EARLIER_RESULTS:] if e.status == "accepted" and not e.censored]
-    norm = _Norm(trusted, settings, expected)
+    norm = _Norm([e for e in earlier[-EARLIER_RESULTS:] if not e.censored], settings, expected)
 
     previous = earlier[-1] if earlier else None
     if previous and is_possible_blunder(previous):
@@ -85,8 +88,9 @@ class _Norm:
     """How far results usually lie from the estimate, and from the result before."""
 
     def __init__(
-        self, trusted: Sequence[LabEntry], settings: LabSettings, expected: Expectation
+        self, earlier: Sequence[LabEntry], settings: LabSettings, expected: Expectation
     ) -> None:
+        trusted = [e for e in earlier if e.status == "accepted"]
         values = np.array([e.value for e in trusted])
         errors = np.array([e.value - e.estimate for e in trusted if e.estimate is not None])
         self._last = trusted[-1].value if trusted else None
@@ -96,6 +100,9 @@ class _Norm:
             # In an upset the estimate is less sure than usual, and a far result may well be real.
             claimed = _SIGMAS * expected.half_width / _Z90
             self._from_estimate = max(self._from_estimate or 0.0, claimed)
+        if self._from_estimate and self._last is not None and expected.estimate is not None:
+            steady = _steady_limit(earlier, expected.estimate) + abs(expected.estimate - self._last)
+            self._from_estimate = min(self._from_estimate, steady)
         if settings.tolerance is not None:
             self._from_last = self._from_estimate = settings.tolerance
 
@@ -131,3 +138,21 @@ def _limit(deviations: NDArray[np.float64]) -> float | None:
         return None
     # A high quantile respects heavy tails; the floor serves results that mostly repeat.
     return _SIGMAS * float(max(np.quantile(sizes, 0.9), sizes[sizes > 0].min())) / _Z90
+
+
+def _steady_limit(earlier: Sequence[LabEntry], estimate: float) -> float:
+    """A limit that blunders do not widen.
+
+    Each one that gets through widens the quantile and the interval, and so lets in the next.
+    """
+    pairs = [(e.value, e.estimate) for e in earlier if e.estimate is not None]
+    if len(pairs) < 2 * _FEWEST:
+        return math.inf
+    values, estimates = np.array(pairs).T
+    sizes = np.abs(values - estimates)
+    usual, level = np.median(sizes), np.median(np.abs(estimates))
+    # A lab's noise often grows with the value, and the newest errors show a change of regime.
+    size = max(usual, usual * abs(estimate) / (level or math.inf), np.median(sizes[-_FEWEST:]))
+    steps = np.diff(np.unique(values))
+    resolution = steps.min() if len(steps) else math.inf
+    return float(_STEADY_SIGMAS * size / _Z50 + resolution)

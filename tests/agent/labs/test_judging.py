@@ -65,3 +65,25 @@ def test_with_no_past_the_interval_or_the_tolerance_decides():
 
 def test_results_that_mostly_repeat_do_not_make_every_change_a_blunder():
     assert statuses([86, 120], past=[85] * 5 + [86] + [85] * 34) == "accepted held"
+
+
+def test_blunders_that_got_through_do_not_let_in_the_next():
+    past = [
+        value + (18 if index in (0, 3, 6, 9, 12, 15) else 0) for index, value in enumerate(USUAL)
+    ]
+    assert statuses([58, 86], [85, 85], half_width=20, past=past) == "held accepted"
+
+
+def test_a_wide_interval_counts_while_the_estimate_shows_an_upset():
+    assert statuses([160], [120], half_width=20) == "accepted"
+
+
+def test_the_tolerance_grows_with_the_level_and_with_the_newest_errors():
+    assert statuses([255, 280], [255, 255], half_width=20) == "accepted accepted"
+    noisy = [85 + 10 * (-1) ** index for index in range(8)]
+    assert "held" not in statuses([*noisy, 115], [85] * 9, half_width=20)
+
+
+def test_one_step_of_a_coarse_result_is_no_blunder():
+    past = [85] * 5 + [86] + [85] * 34
+    assert statuses([84], [85], half_width=0.5, past=past) == "accepted"
