@@ -19,6 +19,8 @@ OUTLIER = 4.5
 """Standard deviations from what all other results predict, beyond which one counts for less."""
 _CONSTANT = 4.0  # variance of the intercept
 _LEAST_NOISE = 1e-4  # keeps the covariance invertible, with the drifts in single precision
+# In limits. An outlier's variance grows no further, as it multiplies the rounding errors.
+_FARTHEST = 100.0
 _MOST_DIMENSIONS = 32
 # Priors, as (mean, standard deviation) of logarithms. Times are in gaps between results.
 _SCALARS = np.array(
@@ -216,7 +218,8 @@ class _Problem:
             worst = int(scores.argmax())
             if scores[worst] <= limit:
                 break
-            added = self.excess[worst] = ((scores[worst] / limit) ** 4 - 1) / precision[worst]
+            beyond = min(scores[worst] / limit, _FARTHEST)
+            added = self.excess[worst] = (beyond**4 - 1) / precision[worst]
             # Sherman-Morrison, on only the parts of the inverse that are needed.
             column = inverse[worst] - updates[:done, worst] @ updates[:done]
             gain = added / (1 + added * column[worst])

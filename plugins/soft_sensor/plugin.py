@@ -198,7 +198,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         lab, count = self.settings.lab, len(self._history.labs)
         if count < LEAST_RESULTS:
             return f"waiting for lab results of {lab}: has {count} of the {LEAST_RESULTS} it needs"
-        return f"waiting for the first training on results of {lab} with recorded inputs"
+        return f"waiting for its first model of {lab}, which is trained in the background"
 
     def _inputs(self, table: Array) -> Array:
         """From a table of the tags to one of the inputs, which are tags or formulas."""

@@ -44,6 +44,9 @@ class Tracker:
         self._shares = model.shares[model.shares > 0]
         logarithmic = np.array([member.target.logarithmic for member, _ in self._members])
         self._skewed = self._shares @ logarithmic > 0.5
+        # Where results have reached 0, the interval must be able to hold 0.
+        origin = min(member.target.origin for member, _ in self._members)
+        self._origin = 0.0 if ensemble.lowest > 0 else origin
         self._last_lab = past.values[-1:] if len(past.values) else np.array([np.nan])
         self.trained_low = ensemble.input_low * layout.scale + layout.center
         self.trained_high = ensemble.input_high * layout.scale + layout.center
@@ -64,9 +67,9 @@ class Tracker:
         estimates, spreads = np.array(each).T
         value, spread = (float(number) for number in blend(estimates, spreads, self._shares))
         half = model.width * spread
-        if self._skewed and value > 0:
-            # The same width, on a ratio scale: the low end stays above 0.
-            above = half + (half**2 + value**2) ** 0.5 - value
+        if self._skewed and (height := value - self._origin) > 0:
+            # The same width, on a ratio scale: the low end stays above the origin.
+            above = half + (half**2 + height**2) ** 0.5 - height
             return value, 2 * half - above, above
         return value, half, half
 

@@ -31,6 +31,11 @@ def test_with_too_few_results_it_says_what_it_waits_for():
     assert "has 9 of the 15" in value.reason
 
 
+def test_with_enough_results_it_says_that_it_waits_for_the_training():
+    plant = Plant(results=20)
+    assert "is trained in the background" in plant.step(plant.bench())["value"].reason
+
+
 def pair(**settings):
     """Two equal plants with trained sensors."""
     plants = Plant(), Plant()
@@ -120,6 +125,17 @@ def test_the_interval_holds_most_results():
             bench.lab(plant.lab(row - 5))
             bench.train()
     assert 0.8 < np.mean(inside) < 0.98
+
+
+def test_the_interval_holds_zero_where_results_are_often_zero():
+    plant = Plant(noise=0, drift=0)
+    plant.truth = plant.measured = np.maximum(plant.truth - 52, 0)
+    plant.labs = [plant.lab(row) for row in range(20, plant.row, 20)]
+    bench = plant.bench(model="gp")
+    assert bench.train().tables["Models"][0]["scale"] == "logarithmic"
+    steps = [plant.step(bench) for _ in range(300)]
+    lows = [outputs["low"].value for outputs in steps if 0 < outputs["value"].value < 0.02]
+    assert len(lows) > 5 and max(lows) < 0
 
 
 def test_a_derived_input_is_learned_from_and_a_division_by_zero_is_named():

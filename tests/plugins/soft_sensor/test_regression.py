@@ -86,6 +86,16 @@ def test_blunders_do_not_bend_the_fit():
     assert error_of(fitted(samples).member, line) < 0.1
 
 
+@pytest.mark.parametrize("usual", [0.0, 85.0])
+def test_the_first_result_that_differs_is_cleaned_to_a_sane_value(usual):
+    samples = samples_of(lambda features: np.full(len(features), usual), noise=0)
+    tuning = gaussian.Tuning.prior(samples, Target.learn(samples.values, False), False)
+    samples.values[[40, 70]] += 1
+    fit = gaussian.fit(samples, gaussian.tune(samples[:40], tuning, (6,)))
+    cleaned = [fit.member.target.back(value) for value in fit.cleaned]
+    assert cleaned == pytest.approx([usual] * len(samples), abs=0.01)
+
+
 def test_results_below_a_limit_are_not_taken_as_the_limit():
     samples = samples_of(line)
     naive = replace(samples, values=np.maximum(samples.values, 9.0))
