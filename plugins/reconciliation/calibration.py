@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .network import Array, Batch, Network, Run, Weights
+from .network import Array, Batch, Predictor, Weights, predictions
 from .series import Windows, quiet_variance, smoothed
 
 FAST, SLOW = 0.12, 0.05
@@ -16,7 +16,8 @@ class Calibration:
     """All in the network's units. Copy 0 of the network sees every tag, copy i + 1 all but i."""
 
     gain: Array
-    """(tags, tags): estimate = prediction + gain · surprise."""
+    """(tags, tags): estimate = prediction + gain · surprise. A Kalman filter has its own, and
+    this then only passes the noise-free tags through."""
     precise: Array
     """Which tags had a reference, so that the network's own estimate can be trusted."""
     whiten: Array
@@ -42,7 +43,7 @@ class Calibration:
 
 
 def calibrate(
-    network: Network,
+    network: Predictor,
     weights: Weights,
     windows: Windows,
     batch: Batch,
@@ -54,7 +55,7 @@ def calibrate(
     from scipy.linalg import eigh
 
     measured = np.where(batch.seen > 0, batch.measured, np.nan)
-    predicted = Run(network, weights, batch).predicted
+    predicted = predictions(network, weights, batch)
     surprise = windows.gather(measured - predicted)
     usual = np.sqrt([max(quiet_variance(column), 0.01) for column in surprise.T])
     quiet = np.where((np.abs(surprise) > 4 * usual).any(1, keepdims=True), np.nan, surprise)
@@ -71,6 +72,8 @@ def calibrate(
         rows = np.isfinite(error[:, tag]) & np.isfinite(quiet).any(1)
         seen = np.nan_to_num(quiet[rows])
         gain[tag] = np.linalg.solve(seen.T @ seen + np.diag(usual**2), seen.T @ error[rows, tag])
+    if network.is_kalman:
+        gain = np.diag(noise == 0).astype(float)
 
     unforeseen = _covariance(error) if precise.all() else _covariance(surprise) - np.diag(noise)
     sizes, axes = eigh(unforeseen, covariance)
@@ -135,26 +138,28 @@ def _witness(level: Array, usual: Array) -> Array:
 
 
 def _stand_in(
-    network: Network, weights: Weights, windows: Windows, batch: Batch
+    network: Predictor, weights: Weights, windows: Windows, batch: Batch
 ) -> tuple[Array, list[Array]]:
     """For each tag, the stand-in that follows it best, and the predictions made with that."""
     tags, sequences = batch.level.shape
     strengths = np.array([0.0, 0.15, 0.4, 1.0])
-    stand_in, predictions = np.zeros((tags, tags)), []
+    stand_in, best_runs = np.zeros((tags, tags)), []
     measured = np.where(batch.seen > 0, batch.measured, np.nan)
     for tag in range(tags):
         others = np.arange(tags) != tag
         seen = batch.seen * others[:, None]
         blind = Batch(batch.measured, seen, batch.inputs, batch.level)
-        missed = np.nan_to_num(measured - Run(network, weights, blind).predicted)
-        mean = windows.gather(smoothed(missed, FAST))
+        best_runs.append(predictions(network, weights, blind))
+        if network.is_kalman:
+            continue
+        mean = windows.gather(smoothed(np.nan_to_num(measured - best_runs[tag]), FAST))
         mix = np.zeros((tags, tags, 1), np.float32)
         mix[tag, others, 0] = np.linalg.lstsq(mean[:, others], mean[:, tag])[0]
         mix /= max(np.linalg.norm(mix) / 3, 1)
         trials = Batch(*(np.tile(part, len(strengths)) for part in vars(blind).values()))
-        run = Run(network, weights, trials, mix * np.repeat(strengths, sequences).astype("f"))
-        tried = np.split(run.predicted, len(strengths), axis=2)
+        mixes = mix * np.repeat(strengths, sequences).astype("f")
+        tried = np.split(predictions(network, weights, trials, mixes), len(strengths), axis=2)
         best = int(np.argmin([np.sum(_rms(windows.gather(measured - p)) ** 2) for p in tried]))
         stand_in[tag] = strengths[best] * mix[tag, :, 0]
-        predictions.append(tried[best])
-    return stand_in, predictions
+        best_runs[tag] = tried[best]
+    return stand_in, best_runs

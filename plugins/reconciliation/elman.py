@@ -18,7 +18,7 @@ class _Elman(Network):
         super().__init__(reach)
         self.neurons = neurons
 
-    def rest(self, level: Array, inputs: Array) -> Array:
+    def rest(self, weights: Weights, level: Array, inputs: Array) -> Array:
         return np.concatenate([level, np.full((self.neurons, level.shape[1]), 0.5, level.dtype)])
 
     def predict(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, PredictBack]:

@@ -124,7 +124,7 @@ class Monitor:
         """The one sensor whose bias would explain the surprises, if there is one."""
         limits = self._limits
         own, spread = self.fast[self._own], limits.fast_spread[self._own]
-        sudden = np.abs(self.sudden) > np.maximum(0.55 * limits.gate, 7 * spread)
+        sudden = np.abs(self.sudden) > np.maximum(0.75 * limits.gate, 7 * spread)
         # A suspect is dropped less easily than it is taken up, or its readings would leak through.
         known = (self.evidence > 0) & ~self.biased
         far = trusted & (sudden | (np.abs(own) > np.where(known, 3.5, 5) * spread))
@@ -143,6 +143,9 @@ class Monitor:
         leeway = np.where(known | sudden, 1.6, 1)
         fits = far & (strength > 3) & (along < np.minimum(2 * leeway, 0.5 + strength / 4))
         fits &= misfit < leeway * (count + 4 * np.sqrt(2 * count))
+        # Nor is a sensor to blame if the copy that believes it is hardly more surprised.
+        believed = ((self.slow[:, 0] / limits.slow_spread[:, 0] * trusted) ** 2).sum()
+        fits &= sudden | (believed - misfit > np.where(known, 6, 16))
         best = int(np.argmin(np.where(fits, misfit - 6 * (known | sudden), np.inf)))
         rivals = fits & (misfit < misfit[best] + 3) & ((known | sudden) >= (known | sudden)[best])
         return best if fits[best] and rivals.sum() == 1 else None

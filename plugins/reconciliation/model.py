@@ -6,9 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from .calibration import Calibration
+from .dynamics import Dynamics
 from .elman import CorrectedElman, PaperElman
 from .netddr import NetDdrNetwork
-from .network import Array, Network, Weights
+from .network import Array, Predictor, Weights
+from .tracker import Tracker
 
 VERSION = 1
 
@@ -17,7 +19,7 @@ VERSION = 1
 class Design:
     """Which network to train. `delays` and `layers` are NetDDR's alone."""
 
-    kind: Literal["elman", "paper_elman", "netddr"]
+    kind: Literal["elman", "paper_elman", "netddr", "paper_netddr"]
     neurons: int
     delays: int = 1
     layers: int = 1
@@ -58,10 +60,12 @@ class Scaling:
         return scaled
 
 
-def build_network(design: Design, scaling: Scaling) -> Network:
+def build_network(design: Design, scaling: Scaling) -> Predictor:
     """The network of a design, without weights."""
+    sizes = (len(scaling.input_centre), design.delays, design.layers, design.neurons)
     if design.kind == "netddr":
-        sizes = (len(scaling.input_centre), design.delays, design.layers, design.neurons)
+        return Tracker(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
+    if design.kind == "paper_netddr":
         return NetDdrNetwork(scaling.reach, scaling.width, *sizes)
     kind = PaperElman if design.kind == "paper_elman" else CorrectedElman
     return kind(scaling.reach, design.neurons)

@@ -86,7 +86,7 @@ class NetDdrNetwork(Network):
         weights["gain"] = np.eye(tags, tags * (1 + _GAIN_NEURONS + self._delays)) * gains[:, None]
         return weights
 
-    def rest(self, level: Array, inputs: Array) -> Array:
+    def rest(self, weights: Weights, level: Array, inputs: Array) -> Array:
         state = np.zeros((self._size, level.shape[1]), level.dtype)
         state[: self.tags], state[self.tags] = level, 1
         state[self._past_inputs] = np.tile(inputs, (self._delays, 1))

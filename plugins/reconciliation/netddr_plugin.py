@@ -1,12 +1,13 @@
 """The `netddr` plugin."""
 
-from typing import Annotated
+from typing import Annotated, Final, Literal
 
 import numpy as np
 from pydantic import Field
 
 from sidecut.agent.sdk import Settings, Tag
 
+from .dynamics import Dynamics
 from .model import Design
 from .netddr import NetDdrNetwork
 from .network import flatten
@@ -23,11 +24,15 @@ class NetDdrSettings(Settings):
     reference: list[Tag] = Field(default=[])
     """A precise tag for each of `measured`, in the same order. Read only in training; where there
     is none, the network learns from the measurement itself."""
+    form: Literal["corrected", "paper"] = "corrected"
+    """"corrected" learns the process with its unmeasured disturbances, and weighs the sensors as
+    a Kalman filter does. "paper" is the network of Farzi et al., which learns the filter itself."""
     delays: Annotated[int, Field(ge=1, le=10)] = 2
-    """How many past scans of measurements, estimates and inputs the network sees."""
+    """How many past scans of measurements, estimates and inputs the network sees. Raise it for a
+    process with dead time."""
     layers: Annotated[int, Field(ge=1, le=8)] = 1
     """The number of hidden layers."""
-    neurons: Annotated[int, Field(ge=1, le=32)] = 8
+    neurons: Annotated[int, Field(ge=1, le=32)] = 12
     """The size of each hidden layer."""
 
 
@@ -49,7 +54,11 @@ class NetDdr(Reconciliation[NetDdrSettings]):
             )
         ones = np.ones(len(settings.measured))
         sizes = (len(settings.inputs), settings.delays, settings.layers, settings.neurons)
-        weights = NetDdrNetwork(ones, ones, *sizes).first_weights(ones, np.random.default_rng(0))
+        random = np.random.default_rng(0)
+        if settings.form == "paper":
+            weights = NetDdrNetwork(ones, ones, *sizes).first_weights(ones, random)
+        else:
+            weights = Dynamics.of(len(ones), *sizes).first_weights(random)
         count = len(flatten(weights))
         if count > MOST_WEIGHTS:
             raise ValueError(
@@ -63,4 +72,5 @@ class NetDdr(Reconciliation[NetDdrSettings]):
 
     def design(self) -> Design:
         settings = self.settings
-        return Design("netddr", settings.neurons, settings.delays, settings.layers)
+        kind: Final = "paper_netddr" if settings.form == "paper" else "netddr"
+        return Design(kind, settings.neurons, settings.delays, settings.layers)

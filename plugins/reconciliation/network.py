@@ -21,12 +21,15 @@ PredictBack: TypeAlias = Callable[[Array, Notes], Array]
 AdvanceBack: TypeAlias = Callable[[Array, Notes], tuple[Array, Array, Array]]
 
 
-class Network(ABC):
-    """A recurrent predictor of the next measurements.
+class Predictor(ABC):
+    """Foresees the next measurements, and takes them in when they come.
 
-    `reach` is, for each tag, the largest distance from its centre in the training data. Each
-    half of a step also returns a function that carries derivatives back through it.
+    `reach` is, for each tag, the largest distance from its centre in the training data. The
+    first rows of a corrected state are NetDDR's estimates.
     """
+
+    is_kalman = False
+    """Whether it weighs the sensors by itself, and so needs no gain and no stand-in from us."""
 
     def __init__(self, reach: Array) -> None:
         self.tags = len(reach)
@@ -35,12 +38,40 @@ class Network(ABC):
         """Predictions are held inside this, so that the state cannot run away."""
 
     @abstractmethod
-    def first_weights(self, gains: Array, random: np.random.Generator) -> Weights:
-        """Where training starts; `gains` are those of each tag's best exponential filter."""
+    def rest(self, weights: Weights, level: Array, inputs: Array) -> Array:
+        """The state of a process that stands at `level`."""
 
     @abstractmethod
-    def rest(self, level: Array, inputs: Array) -> Array:
-        """The state of a process that stands at `level`."""
+    def foresee(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
+        """This step's measurements before they are seen, and the state for `correct`."""
+
+    @abstractmethod
+    def correct(
+        self,
+        weights: Weights,
+        state: Array,
+        predicted: Array,
+        surprise: Array,
+        seen: Array,
+        inputs: Array,
+    ) -> Array:
+        """The next state. `surprise` is measured − predicted, or a guess where `seen` is 0."""
+
+    def limit(self, predicted: Array) -> Array:
+        """The prediction, held inside the bound."""
+        limited: Array = np.minimum(np.maximum(predicted, -self.bound), self.bound)
+        return limited
+
+
+class Network(Predictor):
+    """A predictor that is trained through time.
+
+    Each half of a step also returns a function that carries derivatives back through it.
+    """
+
+    @abstractmethod
+    def first_weights(self, gains: Array, random: np.random.Generator) -> Weights:
+        """Where training starts; `gains` are those of each tag's best exponential filter."""
 
     @abstractmethod
     def predict(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, PredictBack]:
@@ -52,10 +83,19 @@ class Network(ABC):
     ) -> tuple[Array, AdvanceBack]:
         """The next state. `surprise` is measured − predicted, and 0 where nothing was measured."""
 
-    def limit(self, predicted: Array) -> Array:
-        """The prediction, held inside the bound."""
-        limited: Array = np.minimum(np.maximum(predicted, -self.bound), self.bound)
-        return limited
+    def foresee(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
+        return self.limit(self.predict(weights, state, inputs)[0]), state
+
+    def correct(
+        self,
+        weights: Weights,
+        state: Array,
+        predicted: Array,
+        surprise: Array,
+        seen: Array,
+        inputs: Array,
+    ) -> Array:
+        return self.advance(weights, state, predicted, surprise, inputs)[0]
 
 
 @dataclass(frozen=True)
@@ -70,32 +110,41 @@ class Batch:
     """Where each sequence starts, shape (tags, sequences)."""
 
 
-class Run:
-    """A network's pass over a batch.
+def predictions(
+    predictor: Predictor, weights: Weights, batch: Batch, stand_in: Array | None = None
+) -> Array:
+    """What is foreseen at each step of a batch.
 
-    `stand_in` (tags, tags, sequences) gives the surprise of an unseen tag as a mix of the
-    others'. A run that has it has no gradient.
+    `stand_in` (tags, tags, sequences) gives the surprise of an unseen tag as a mix of the others'.
     """
+    found = np.empty_like(batch.measured)
+    state = predictor.rest(weights, batch.level, batch.inputs[0])
+    for step, (seen, inputs) in enumerate(zip(batch.seen, batch.inputs, strict=True)):
+        found[step], state = predictor.foresee(weights, state, inputs)
+        surprise = (batch.measured[step] - found[step]) * seen
+        if stand_in is not None:
+            surprise = fill_in(surprise, seen, stand_in)
+        state = predictor.correct(weights, state, found[step], surprise, seen, inputs)
+    return found
 
-    def __init__(
-        self, network: Network, weights: Weights, batch: Batch, stand_in: Array | None = None
-    ) -> None:
+
+class Run:
+    """A network's pass over a batch, kept for its gradient."""
+
+    def __init__(self, network: Network, weights: Weights, batch: Batch) -> None:
         self._weights, self._batch = weights, batch
         self._tape: list[tuple[PredictBack, Array, AdvanceBack]] = []
         self.predicted = np.empty_like(batch.measured)
         self.fed_back = np.empty_like(batch.measured)
         """The first rows of the state after each step: NetDDR's estimates."""
-        state = network.rest(batch.level, batch.inputs[0])
+        state = network.rest(weights, batch.level, batch.inputs[0])
         for step, inputs in enumerate(batch.inputs):
             free, predict_back = network.predict(weights, state, inputs)
             predicted = network.limit(free)
             surprise = (batch.measured[step] - predicted) * batch.seen[step]
-            if stand_in is not None:
-                surprise = fill_in(surprise, batch.seen[step], stand_in)
             state, advance_back = network.advance(weights, state, predicted, surprise, inputs)
             self.predicted[step], self.fed_back[step] = predicted, state[: network.tags]
-            if stand_in is None:
-                self._tape.append((predict_back, free == predicted, advance_back))
+            self._tape.append((predict_back, free == predicted, advance_back))
         self._last_state = state
 
     def gradient(self, by_predicted: Array, by_fed_back: Array | None = None) -> Array:

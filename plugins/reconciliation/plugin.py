@@ -39,6 +39,7 @@ _WARM_UP_ROWS = 240
 _MOST_LANES = 20
 _ROWS_BETWEEN_EVENTS = 100
 _ASTRAY = "the measurements have left the model"
+_NO_MODEL = "there is no model yet: it is trained in the background, given enough history"
 _FAULTS = {
     Sensor.HELD_BACK: "jumped further than the model expects",
     Sensor.SUSPECT: "disagrees with the other sensors",
@@ -181,7 +182,7 @@ class Reconciliation(Estimator[SettingsT]):
         self._recent.append([scan.time, *row])
         gap, self._time = scan.time - self._time, scan.time
         if not self._lanes:
-            raise NotReady("there is no model yet: it is trained once there is enough history")
+            raise NotReady(_NO_MODEL)
         missed = round(min(max(gap / self.period, 1), 1e6)) - 1
         for index, lane in enumerate(self._lanes if missed else ()):
             turn = (index - self._scans) % len(self._lanes)

@@ -26,13 +26,6 @@ _DECAY = {PaperElman: 0.1, CorrectedElman: 30.0, NetDdrNetwork: 120.0}
 class Recipe(ABC):
     """Fits one network to scaled rows, whose usable stretches are `parts`."""
 
-    def __init__(
-        self, network: Network, rows: Rows, parts: list[range], random: np.random.Generator
-    ) -> None:
-        self._network, self._rows, self._parts, self._random = network, rows, parts, random
-        self._gains = np.array([best_filter(column)[0] for column in rows.measured.T])
-        self._start = network.first_weights(self._gains, random)
-
     @abstractmethod
     def fit(self, wanted: range, score: Callable[[Weights], float]) -> Weights:
         """Learn the `wanted` rows. `score` is the error on others, which picks among the tries."""
@@ -41,11 +34,20 @@ class Recipe(ABC):
     def finish(self, weights: Weights, wanted: range) -> Weights:
         """Go on from `weights` with more rows."""
 
+
+class _ThroughTime(Recipe):
+    def __init__(
+        self, network: Network, rows: Rows, parts: list[range], random: np.random.Generator
+    ) -> None:
+        self._network, self._rows, self._parts, self._random = network, rows, parts, random
+        self._gains = np.array([best_filter(column)[0] for column in rows.measured.T])
+        self._start = network.first_weights(self._gains, random)
+
     def _windows(self, wanted: range, length: int, draws: int) -> Windows:
         return Windows.tile(self._parts, wanted, length, SETTLING_ROWS, self._random.random(draws))
 
 
-class FromMeasurements(Recipe):
+class FromMeasurements(_ThroughTime):
     """Learns to predict the next noisy measurements, as Karjala et al. do."""
 
     def fit(self, wanted: range, score: Callable[[Weights], float]) -> Weights:
@@ -73,7 +75,7 @@ class FromMeasurements(Recipe):
         )
 
 
-class FromReferences(Recipe):
+class FromReferences(_ThroughTime):
     """Learns to give the references, running on its own fed-back estimates.
 
     Each round adds new noise to the references, several times over, so that the network cannot

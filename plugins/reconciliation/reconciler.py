@@ -108,7 +108,7 @@ class Reconciler:
         if self._state is None:
             self._state = self._start(measured, trusted, inputs)
 
-        predicted = network.limit(network.predict(weights, self._state, inputs)[0])
+        predicted, foreseen = network.foresee(weights, self._state, inputs)
         surprise = np.where(alive[:, None], measured[:, None] - predicted, 0.0)
         drift = self._colour @ self._filter.mean(self._drift)
         was_biased = monitor.biased.copy()
@@ -118,17 +118,22 @@ class Reconciler:
         used = alive & ((codes == Sensor.WORKING) | (codes == Sensor.SUSPECT))
         seen = self._sees * used[:, None]
 
-        stand_in = limits.stand_in[:, :, None]
+        stand_in, gate = limits.stand_in[:, :, None], limits.gate[:, None]
         filled = drift + fill_in((surprise - drift) * seen, seen, stand_in)
+        bounded = np.minimum(np.maximum(fill_in(surprise * seen, seen, stand_in), -gate), gate)
+        self._state = network.correct(weights, foreseen, predicted, bounded, seen, inputs)
+        corrected = self._state[: network.tags]
+        if network.is_kalman:
+            # It follows the known disturbances itself, so only what it leaves can be a drift.
+            filled -= (corrected - predicted) * seen
+            unused = filled
+        else:
+            with_gain = predicted + limits.gain @ bounded
+            corrected = np.where(limits.precise[:, None], corrected, with_gain)
+            unused = filled - bounded
         self._drift = self._filter.update(self._drift, limits.whiten @ filled)
         drift = self._colour @ self._filter.mean(self._drift)
-        gate = limits.gate[:, None]
-        bounded = np.minimum(np.maximum(fill_in(surprise * seen, seen, stand_in), -gate), gate)
-        self._state = network.advance(weights, self._state, predicted, bounded, inputs)[0]
-        corrected = np.where(
-            limits.precise[:, None], self._state[: network.tags], predicted + limits.gain @ bounded
-        )
-        estimate = corrected + drift + limits.gain @ (filled - bounded - drift)
+        estimate = corrected + drift + limits.gain @ (unused - drift)
         if self.model.design.kind == "paper_elman":
             estimate = predicted
 
@@ -151,4 +156,4 @@ class Reconciler:
         self._drift = self._filter.rest(inputs.shape[1])
         self.monitor.start_again()
         levels = np.repeat(level[:, None], inputs.shape[1], axis=1)
-        return self._network.rest(self._network.limit(levels), inputs)
+        return self._network.rest(self.model.weights, self._network.limit(levels), inputs)

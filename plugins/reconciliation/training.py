@@ -8,10 +8,12 @@ import numpy as np
 from . import series
 from .calibration import calibrate
 from .model import Design, Model, Scaling, build_network
-from .network import Array, Run, Weights
-from .recipes import SETTLING_ROWS, FromMeasurements, FromReferences
+from .network import Array, Network, Predictor, Weights, predictions
+from .recipes import SETTLING_ROWS, FromMeasurements, FromReferences, Recipe
 from .rows import FEWEST_ROWS, Rows, TooLittleData
 from .series import Windows
+from .tracker import Tracker
+from .tracker_recipe import ByLikelihood
 
 MOST_ROWS = 6000
 _HELD_OUT = 0.15
@@ -63,8 +65,7 @@ def train(
         ratios = np.maximum(each[judged] / plain[judged], 1e-3)
         return float(np.exp(np.log(ratios).mean())) if judged.any() else 1.0
 
-    kind = FromReferences if np.isfinite(scaled.reference).any() else FromMeasurements
-    recipe = kind(network, scaled, parts, np.random.default_rng(seed))
+    recipe = _recipe(network, scaled, parts, np.random.default_rng(seed))
     candidate = recipe.fit(everything[:split], lambda w: score(errors(design, scaling, w)))
     own = errors(design, scaling, candidate)
     scores = {"error_ratio": score(own)}
@@ -102,6 +103,16 @@ def train(
     return Result(model, better, reason, scores, table, unreferenced)
 
 
+def _recipe(
+    network: Predictor, rows: Rows, parts: list[range], random: np.random.Generator
+) -> Recipe:
+    if isinstance(network, Tracker):
+        return ByLikelihood(network, rows, parts, random)
+    assert isinstance(network, Network)
+    kind = FromReferences if np.isfinite(rows.reference).any() else FromMeasurements
+    return kind(network, rows, parts, random)
+
+
 def _errors(predicted: Array, rows: Rows, windows: Windows) -> Array:
     """The RMS of each tag's scored predictions, against its reference if that is known there."""
     scored = windows.scored_rows()
@@ -115,12 +126,10 @@ def _errors_of(
     design: Design, scaling: Scaling, weights: Weights, rows: Rows, windows: Windows
 ) -> Array:
     scaled = rows.scaled(scaling)
-    run = Run(build_network(design, scaling), weights, scaled.batch(windows))
+    predicted = predictions(build_network(design, scaling), weights, scaled.batch(windows))
     # A tag that the model passes through is predicted by its last value.
     errors = _errors(series.held(rows.measured)[windows.scored_rows() - 1], rows, windows)
-    errors[scaling.modelled] = scaling.unit * _errors(
-        windows.gather(run.predicted), scaled, windows
-    )
+    errors[scaling.modelled] = scaling.unit * _errors(windows.gather(predicted), scaled, windows)
     return errors
 
 

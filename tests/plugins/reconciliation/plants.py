@@ -7,7 +7,7 @@ import numpy as np
 
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.reconciliation import recipes
+from sidecut.plugins.reconciliation import recipes, tracker_recipe
 from sidecut.simulators.tank import Tank, random_inflows
 
 TANK = ["qi", "h", "q"]
@@ -26,7 +26,7 @@ def history(columns, times=None):
 def trained(kind, settings, columns, times=None, period=60.0, steps=recipes.STEPS):
     """Fewer `steps` make a test quick where it needs no more than a fair network."""
     bench = Bench(kind, settings, history=history(columns, times), period=period)
-    with patch.object(recipes, "STEPS", steps):
+    with patch.object(recipes, "STEPS", steps), patch.object(tracker_recipe, "STEPS", 4 * steps):
         result = bench.train()
     bench._start()  # once, and not in every copy
     return bench, result

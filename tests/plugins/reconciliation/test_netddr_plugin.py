@@ -36,14 +36,19 @@ REFLUX = np.repeat([4.0, 3.2, 5.0], 80)
 TRUE, TABLE = recorded(copy.deepcopy(COLUMN), REFLUX)
 
 
+@pytest.fixture(scope="module", params=["corrected", "paper"])
+def settings(request):
+    return {**SETTINGS, "form": request.param}
+
+
 @pytest.fixture(scope="module")
-def training():
+def training(settings):
     past = {tag: column.copy() for tag, column in PAST.items()}
     past["r5"][[100, 400]] = 0
     past["r6"][200:260] = np.nan
     past["t7"][500:503] = np.nan
     past["reflux"][600:604] = np.nan
-    return trained(NetDdr, SETTINGS, past, 15.0 * np.arange(900), period=15.0, steps=6)
+    return trained(NetDdr, settings, past, 15.0 * np.arange(900), period=15.0, steps=6)
 
 
 def test_it_removes_noise_and_offsets_and_needs_no_reference_at_run_time(training):
@@ -93,19 +98,19 @@ def test_a_frozen_link_gives_no_values(training):
     assert not run(bench, TAGS, TABLE[1:10])[1][-1].any()
 
 
-def test_without_usable_references_it_learns_from_the_measurements():
+def test_without_usable_references_it_learns_from_the_measurements(settings):
     reference = ["r5", "t6", "r7"]  # never recorded, the sensor itself, frozen
     past = {tag: PAST[tag] for tag in TAGS} | {"r7": np.full(900, 66.0)}
-    bench, result = trained(NetDdr, {**SETTINGS, "reference": reference}, past, steps=4)
+    bench, result = trained(NetDdr, {**settings, "reference": reference}, past, steps=4)
     assert (rms(run(bench, TAGS, TABLE)[0] - TRUE - OFFSETS) < 0.4).all()
     assert "no usable reference for t5, t6, t7" in result.reason
 
 
-def test_conforms(monkeypatch, training):
+def test_conforms(monkeypatch, settings, training):
     # The kit would train the same model four times over.
     monkeypatch.setattr(NetDdr, "train", lambda *_: training[1])
     rows = [dict(zip(TAGS, row, strict=True)) for row in TABLE[:20]]
-    check_plugin(NetDdr, SETTINGS, rows, history=history({t: c[-50:] for t, c in PAST.items()}))
+    check_plugin(NetDdr, settings, rows, history=history({t: c[-50:] for t, c in PAST.items()}))
 
 
 @pytest.mark.parametrize(
@@ -116,6 +121,6 @@ def test_conforms(monkeypatch, training):
         ({"layers": 8, "neurons": 32}, "weights"),
     ],
 )
-def test_bad_settings_are_refused(change, message):
+def test_bad_settings_are_refused(settings, change, message):
     with pytest.raises(ValueError, match=message):
-        Bench(NetDdr, {**SETTINGS, **change})
+        Bench(NetDdr, {**settings, **change})

@@ -1,0 +1,120 @@
+"""NetDDR's default form: learned dynamics, corrected with the gain of a Kalman filter."""
+
+import numpy as np
+
+from .dynamics import Dynamics, Step
+from .network import Array, Predictor, Weights
+
+_AGES = (4, 8, 16)
+"""The mean rows for which a step in the disturbances counts as new, recent and older."""
+_MODES = len(_AGES) + 1
+
+
+class Tracker(Predictor):
+    """estimate(k) = p + K (y(k) − p), where p = f + g u(k) is the prediction of `Dynamics`.
+
+    A disturbance rests for long and then steps, so no single gain suits it. Four extended Kalman
+    filters run side by side, for a step that is new, recent, older or long past, and are mixed by
+    how well they predicted (Blom and Bar-Shalom's interacting multiple models).
+
+    Beside the network's, the weights hold the `mean`, `covariance` and `range` of the states in
+    the history, the variance of the sensors' `noise`, that of the states' `wander` in a row
+    (with `haste` times their squared change on top), the `chance` that the disturbances step in a
+    row, and the variance of such a `step`.
+    """
+
+    is_kalman = True
+
+    def __init__(self, reach: Array, dynamics: Dynamics) -> None:
+        super().__init__(reach)
+        self.dynamics = dynamics
+        self.span = 0.5 * np.asarray(reach, np.float64)
+        """A tag's value is its state times this."""
+        self._diagonal = np.arange(dynamics.size)
+
+    def rest(self, weights: Weights, level: Array, inputs: Array) -> Array:
+        tags, copies = self.tags, level.shape[1]
+        prior = weights["covariance"]
+        gain = np.linalg.solve(prior[:tags, :tags] + np.diag(weights["noise"]), prior[:tags]).T
+        mean = weights["mean"] + (level.T / self.span - weights["mean"][:tags]) @ gain.T
+        return self._pack(
+            np.full((copies, _MODES), 1 / _MODES),
+            np.repeat(mean[:, None], _MODES, axis=1),
+            np.tile(prior - gain @ prior[:tags], (copies, _MODES, 1, 1)),
+            np.repeat(inputs.T[:, None], self.dynamics.delays + 1, axis=1),
+        )
+
+    def foresee(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
+        chance, mean, covariance, past = self._unpack(state)
+        dynamics, copies = self.dynamics, len(chance)
+        switch = np.diag([1 / rows for rows in _AGES], 1)
+        switch[1:, 0] = np.minimum(weights["chance"], 0.5)
+        switch += np.diag(1 - switch.sum(1))
+        # [copy, to, from]
+        share = switch.T * chance[:, None]
+        chance = share.sum(2)
+        share /= chance[:, :, None]
+        mixed = share @ mean
+        apart = mean[:, None] - mixed[:, :, None]
+        covariance = (share @ covariance.reshape(copies, _MODES, -1)).reshape(covariance.shape)
+        covariance += (apart * share[..., None]).swapaxes(2, 3) @ apart
+        stepping = self._diagonal[dynamics.moved :]
+        covariance[:, 0, stepping, stepping] += (1 - share[:, 0, :1]) * weights["step"]
+
+        past = np.concatenate([inputs.T[:, None], past[:, :-1]], axis=1)
+        flat = np.clip(mixed, *weights["range"]).reshape(-1, dynamics.size)
+        step = Step(dynamics, weights, flat, np.repeat(past, _MODES, axis=0))
+        mean = np.clip(flat + step.change, *weights["range"]).reshape(mean.shape)
+        transition = step.transition.reshape(covariance.shape)
+        covariance = transition @ covariance @ transition.swapaxes(2, 3)
+        # The network errs most where the process moves fast.
+        noise = weights["wander"] + weights["haste"] * step.change**2
+        covariance[..., self._diagonal, self._diagonal] += noise.reshape(mean.shape)
+        # An unstable network must not overflow while its sensors are away.
+        spread = np.sqrt(covariance[..., self._diagonal, self._diagonal])
+        shrink = 1 / np.maximum(spread / np.ptp(weights["range"], axis=0), 1)
+        state = self._pack(chance, mean, covariance * shrink[..., None] * shrink[:, :, None], past)
+        return state[: self.tags], state
+
+    def correct(
+        self,
+        weights: Weights,
+        state: Array,
+        predicted: Array,
+        surprise: Array,
+        seen: Array,
+        inputs: Array,
+    ) -> Array:
+        chance, mean, covariance, past = self._unpack(state)
+        tags, seen = self.tags, seen.T[:, None]
+        miss = (((predicted + surprise).T / self.span)[:, None] - mean[..., :tags]) * seen
+        rows = covariance[:, :, :tags] * seen[..., None]
+        spread = rows[..., :tags] * seen[:, :, None] + np.diag(weights["noise"])
+        solved = np.linalg.solve(spread, np.concatenate([rows, miss[..., None]], axis=3))
+        score = -((miss * solved[..., -1]).sum(2) + np.linalg.slogdet(spread)[1]) / 2
+        chance = chance * np.exp(score - score.max(1, keepdims=True)) + 1e-12
+        change = rows.swapaxes(2, 3) @ solved
+        covariance = covariance - change[..., :-1]
+        return self._pack(
+            chance / chance.sum(1, keepdims=True),
+            mean + change[..., -1],
+            (covariance + covariance.swapaxes(2, 3)) / 2,
+            past,
+        )
+
+    def _pack(self, chance: Array, mean: Array, covariance: Array, past: Array) -> Array:
+        estimate = (chance[:, None] @ mean)[:, 0, : self.tags] * self.span
+        parts = (estimate, chance, mean, covariance, past)
+        return np.hstack([part.reshape(len(chance), -1) for part in parts]).T
+
+    def _unpack(self, state: Array) -> tuple[Array, Array, Array, Array]:
+        """Each mode's chance, mean and covariance, and the past inputs, with the copies first."""
+        size, copies = self.dynamics.size, state.shape[1]
+        edges = self.tags + _MODES * np.cumsum([0, 1, size, size * size])
+        _, chance, mean, covariance, past = np.split(state.T, edges, axis=1)
+        return (
+            chance,
+            mean.reshape(copies, _MODES, size),
+            covariance.reshape(copies, _MODES, size, size),
+            past.reshape(copies, self.dynamics.delays + 1, self.dynamics.inputs),
+        )
