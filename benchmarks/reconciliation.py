@@ -1,9 +1,9 @@
 """`elman` on the simulated tank and `netddr` on the simulated column, with default settings.
 
-    python -m benchmarks.reconciliation [tank] [column] [faults] [quick-feed] [--seeds 1 2 3]
+    python -m benchmarks.reconciliation [tank] [column] [faults] [others] [--seeds 1 2 3]
 
 Every estimate goes through the plugin, one scan at a time. The exponential filter's gain is the
-best one for the scored rows themselves, which flatters it.
+best one for each tag in the scored rows themselves, which flatters it.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import copy
 import time
 from collections.abc import Sequence
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -98,19 +99,20 @@ def tank(seeds: Sequence[int]) -> None:
 
 
 @cache
-def column_bench(
-    seed: int, stages: tuple[int, ...], precise: bool = True, feed_hold: tuple[int, int] = LONG_HOLD
-) -> tuple[Bench[Any], float]:
+def column_bench(seed: int, stages: tuple[int, ...], variant: str) -> tuple[Bench[Any], float]:
     """Trained on 4,000 rows: the top tray with a steady feed, the upper stages with feed steps."""
     random = np.random.default_rng(seed)
     reflux = held_levels(random, 4000, REFLUX_LIMITS, HOLD)
+    feed_hold = HOLD if variant == "quicker feed" else LONG_HOLD
     feed = None if stages == TOP_TRAY else held_levels(random, 4000, (0.25, 0.35), feed_hold)
     true, measured = Column(seed).run(reflux, feed)
     past = {"reflux": reflux}
     for stage in stages:
         past |= {f"t{stage}": measured[:, stage - 1], f"true{stage}": true[:, stage - 1]}
-    settings = {"measured": [f"t{stage}" for stage in stages], "inputs": ["reflux"]}
-    if precise:
+    settings: dict[str, Any] = {"measured": [f"t{stage}" for stage in stages], "inputs": ["reflux"]}
+    if variant == "paper":
+        settings["form"] = "paper"
+    if variant != "no reference":
         settings["reference"] = [f"true{stage}" for stage in stages]
     return trained(NetDdr, settings, past)
 
@@ -152,7 +154,7 @@ def column_errors(bench: Bench[Any], stages: Sequence[int]) -> tuple[list[float]
     return errors, blamed
 
 
-def column(seeds: Sequence[int]) -> None:
+def column(seeds: Sequence[int], variants: Sequence[str] = ("default",)) -> None:
     for stages, title, target in (
         (TOP_TRAY, "top tray, trained on reflux alone", (0.036,)),
         (UPPER_STAGES, "stages 5 to 8, trained with feed steps too", (0.08, 0.22)),
@@ -163,23 +165,19 @@ def column(seeds: Sequence[int]) -> None:
         for name in ("reflux", "feed"):
             _, true, draws = column_case(name, stages)
             squares = np.mean([filter_errors(true, measured, 120) for measured in draws], axis=0)
-            best.append(np.sqrt(squares.mean(1).min()))
+            best.append(np.sqrt(squares.min(0).mean()))
         show("best exponential filter", best, 3)
-        for precise in (True, False):
-            for seed in seeds:
-                bench, seconds = column_bench(seed, stages, precise)
-                errors, blamed = column_errors(bench, stages)
-                label = f"seed {seed}: netddr" + ("" if precise else ", no reference")
-                show(label, errors, 3, f"trained in {seconds:.1f} s, {blamed} sensors blamed")
+        for variant, seed in product(variants, seeds):
+            if stages == TOP_TRAY and variant == "quicker feed":
+                continue
+            bench, seconds = column_bench(seed, stages, variant)
+            errors, blamed = column_errors(bench, stages)
+            note = f"trained in {seconds:.1f} s, {blamed} sensors blamed"
+            show(f"seed {seed}: netddr, {variant}", errors, 3, note)
 
 
-def quick_feed(seeds: Sequence[int]) -> None:
-    print("Column, stages 5 to 8, the training feed held 20 to 120 rows: RMS error in °C")
-    for seed in seeds:
-        bench, seconds = column_bench(seed, UPPER_STAGES, True, HOLD)
-        errors, blamed = column_errors(bench, UPPER_STAGES)
-        note = f"trained in {seconds:.1f} s, {blamed} sensors blamed"
-        show(f"seed {seed}: netddr", errors, 3, note)
+def others(seeds: Sequence[int]) -> None:
+    column(seeds, ("paper", "no reference", "quicker feed"))
 
 
 def operation(seed: int, rows: int) -> tuple[Array, Array, Array]:
@@ -200,7 +198,7 @@ def faults(seeds: Sequence[int]) -> None:
     for word, size in kinds:
         delays, wrong, back, squares, raw = [], 0, 0, [], []
         for seed in seeds:
-            bench, _ = column_bench(seed, UPPER_STAGES, True)
+            bench, _ = column_bench(seed, UPPER_STAGES, "default")
             for trial in range(8):
                 reflux, true, measured = operation(100 * seed + trial, FAULT_ROW + 180)
                 sensor, rows = trial % 4, slice(FAULT_ROW, FAULT_ROW + (100, 1)[word == "spiked"])
@@ -227,7 +225,7 @@ def faults(seeds: Sequence[int]) -> None:
         )
     for seed in seeds:
         reflux, true, measured = operation(seed, 6000)
-        bench, _ = column_bench(seed, UPPER_STAGES, True)
+        bench, _ = column_bench(seed, UPPER_STAGES, "default")
         values, good, events = column_run(bench, UPPER_STAGES, reflux, measured)
         alarms = {
             word: sum(word in text for _, text in events) for word in ("spiked", "stuck", "biased")
@@ -240,7 +238,7 @@ def faults(seeds: Sequence[int]) -> None:
 
 
 def main() -> None:
-    parts = {"tank": tank, "column": column, "faults": faults, "quick-feed": quick_feed}
+    parts = {"tank": tank, "column": column, "faults": faults, "others": others}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts), help="default: all")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])

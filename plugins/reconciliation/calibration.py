@@ -73,7 +73,7 @@ def calibrate(
         seen = np.nan_to_num(quiet[rows])
         gain[tag] = np.linalg.solve(seen.T @ seen + np.diag(usual**2), seen.T @ error[rows, tag])
     if network.is_kalman:
-        gain = np.diag(noise == 0).astype(float)
+        gain = np.diag((noise == 0) & ~precise).astype(float)
 
     unforeseen = _covariance(error) if precise.all() else _covariance(surprise) - np.diag(noise)
     sizes, axes = eigh(unforeseen, covariance)

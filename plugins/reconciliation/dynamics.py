@@ -28,8 +28,8 @@ class Dynamics:
 
     @classmethod
     def of(cls, tags: int, inputs: int, delays: int, layers: int, neurons: int) -> "Dynamics":
-        """With a hidden state in place of each older estimate, and more where tags are few."""
-        return cls(tags, max(delays - 1, 4 - tags, 1), 2, inputs, delays, layers, neurons)
+        """With up to three hidden states: in place of older estimates, and where tags are few."""
+        return cls(tags, min(max(delays - 1, 4 - tags, 1), 3), 2, inputs, delays, layers, neurons)
 
     @property
     def moved(self) -> int:

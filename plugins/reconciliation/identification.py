@@ -63,7 +63,7 @@ class Identification:
     """The weights, the states and the noise, as far as they have been fitted."""
 
     def __init__(self, dynamics: Dynamics, random: np.random.Generator) -> None:
-        self._dynamics, self._random = dynamics, random
+        self.dynamics, self._random = dynamics, random
         self.weights = dynamics.first_weights(random)
         self.states = np.zeros((0, dynamics.size))
         self.wander = np.zeros(dynamics.tags)
@@ -85,7 +85,7 @@ class Identification:
 
         It begins with the rows that were fitted so far, if any.
         """
-        known, others = len(self.states), ((0, 0), (0, self._dynamics.size - self._dynamics.tags))
+        known, others = len(self.states), ((0, 0), (0, self.dynamics.size - self.dynamics.tags))
         self._evidence, self._target = evidence, np.pad(evidence.values, others)
         self.states = np.vstack([self.states, np.pad(guess, others)[known:]])
         if known:
@@ -117,7 +117,7 @@ class Identification:
         self._damping *= 1 / 3 if length == 1 else 1 if length == 0.5 else 3
         self._damping = min(max(self._damping, 1), 3000)
 
-        tags, moved, joined = self._dynamics.tags, self._dynamics.moved, self._evidence.joined
+        tags, moved, joined = self.dynamics.tags, self.dynamics.moved, self._evidence.joined
         asked, expected = multipliers**2, np.maximum(by_noise, 1e-12)
         self.wander *= _gently(asked[joined, :tags].sum(0) / expected[joined, :tags].sum(0))
         if progress > 0.1:
@@ -127,9 +127,13 @@ class Identification:
             self._steps = np.clip(self._steps * _gently(ratio), _LEAST_STEPS, 1)
         self._normalise()
 
+    def explains_all(self) -> bool:
+        """Whether the imbalances are as small as they are allowed to be at this stage."""
+        return bool((self.wander < 2 * self._least_wander).all())
+
     def _weigh(self, tightness: float) -> None:
         """Set the variance of the evidence and the noise of the balances."""
-        tags, evidence = self._dynamics.tags, self._evidence
+        tags, evidence = self.dynamics.tags, self._evidence
         error, calm, per_change = (
             loose * (tight / loose) ** tightness
             for loose, tight in (_LEAST_ERROR, _LEAST_IMBALANCE, _IMBALANCE_PER_CHANGE)
@@ -138,20 +142,21 @@ class Identification:
         error *= min(tags, 9) ** (tightness / 2)
         self._variance = np.full(self.states.shape, _VAGUE)
         self._variance[:, :tags] = np.clip(evidence.variance, (error * evidence.unit) ** 2, _VAGUE)
-        self.wander = np.maximum(self.wander, (calm * evidence.unit) ** 2)
+        self._least_wander = (calm * evidence.unit) ** 2
+        self.wander = np.maximum(self.wander, self._least_wander)
         self._noise = (per_change * np.diff(self.states, axis=0)) ** 2
         self._noise[:, :tags] += self.wander
         self._noise[:, tags:] += (0.1 * calm) ** 2
-        self._noise[:, self._dynamics.moved :] = self._steps
+        self._noise[:, self.dynamics.moved :] = self._steps
         self._noise[~evidence.joined] = _VAGUE
 
     def _run_hidden_states(self, first: int) -> None:
         """From row `first` on, as the network moves them, with the disturbances held."""
-        tags, known = self._dynamics.tags, self.states[:first]
+        tags, known = self.dynamics.tags, self.states[:first]
         limits = known.min(0)[tags:], known.max(0)[tags:]
         for row in range(first, len(self.states)):
             last, inputs = self.states[row - 1 : row], self._evidence.inputs[row - 1 : row]
-            moved = last + Step(self._dynamics, self.weights, last, inputs).change
+            moved = last + Step(self.dynamics, self.weights, last, inputs).change
             self.states[row, tags:] = np.clip(moved[0, tags:], *limits)
 
     def _settle(self) -> None:
@@ -174,7 +179,7 @@ class Identification:
         the valley, and saves most of the steps.
         """
         chain, count = Chain(step.transition, variance, self._noise), len(here.weights)
-        piece = max(min(40 * count, 20_000_000 // count), 4 * count) // self._dynamics.size
+        piece = max(min(40 * count, 20_000_000 // count), 4 * count) // self.dynamics.size
         curvature = chain.curvature(step.by_weights, piece, self._random) + np.diag(self._decay)
         inverse = np.linalg.inv(curvature + self._damping * np.eye(count))
 
@@ -224,16 +229,16 @@ class Identification:
 
     def _normalise(self) -> None:
         """Hidden states have no unit of their own: keep them at mean 0 and spread 1."""
-        hidden = slice(self._dynamics.tags, self._dynamics.moved)
-        centre, factor = np.zeros(self._dynamics.size), np.ones(self._dynamics.size)
+        hidden = slice(self.dynamics.tags, self.dynamics.moved)
+        centre, factor = np.zeros(self.dynamics.size), np.ones(self.dynamics.size)
         centre[hidden] = self.states[:, hidden].mean(0)
         factor[hidden] = np.clip(self.states[:, hidden].std(0), 0.3, 3)
-        self.weights = self._dynamics.rescaled(self.weights, centre, factor)
+        self.weights = self.dynamics.rescaled(self.weights, centre, factor)
         self.states = (self.states - centre) / factor
 
     def _at(self, weights: Array, states: Array) -> tuple[Step, _Point]:
         named = unflatten(weights, self.weights)
-        step = Step(self._dynamics, named, states[:-1], self._evidence.inputs)
+        step = Step(self.dynamics, named, states[:-1], self._evidence.inputs)
         return step, _Point(weights, states, np.diff(states, axis=0) - step.change)
 
     def _cost(self, point: _Point) -> float:
@@ -246,10 +251,10 @@ class Identification:
         """From a derivative by the transitions to those by the weights and the states."""
         by_weights, by_states = np.zeros_like(self._still), np.zeros_like(self.states)
         # A column of the transition is a central difference of the change along one state.
-        for column, nudge in enumerate(1e-5 * np.eye(self._dynamics.size)):
+        for column, nudge in enumerate(1e-5 * np.eye(self.dynamics.size)):
             for sign in (1, -1):
                 states = self.states[:-1] + sign * nudge
-                step = Step(self._dynamics, self.weights, states, self._evidence.inputs)
+                step = Step(self.dynamics, self.weights, states, self._evidence.inputs)
                 of_weights, of_states = step.back(sign / 2e-5 * by_transition[:, :, column])
                 by_weights += of_weights
                 by_states[:-1] += of_states

@@ -1,5 +1,7 @@
 """NetDDR's default form: learned dynamics, corrected with the gain of a Kalman filter."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .dynamics import Dynamics, Step
@@ -28,9 +30,9 @@ class Tracker(Predictor):
     def __init__(self, reach: Array, dynamics: Dynamics) -> None:
         super().__init__(reach)
         self.dynamics = dynamics
+        """With the most disturbances that the weights can have."""
         self.span = 0.5 * np.asarray(reach, np.float64)
         """A tag's value is its state times this."""
-        self._diagonal = np.arange(dynamics.size)
 
     def rest(self, weights: Weights, level: Array, inputs: Array) -> Array:
         tags, copies = self.tags, level.shape[1]
@@ -45,8 +47,9 @@ class Tracker(Predictor):
         )
 
     def foresee(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
-        chance, mean, covariance, past = self._unpack(state)
-        dynamics, copies = self.dynamics, len(chance)
+        chance, mean, covariance, past = self._unpack(weights, state)
+        dynamics = replace(self.dynamics, disturbances=len(weights["step"]))
+        copies, diagonal = len(chance), np.arange(dynamics.size)
         switch = np.diag([1 / rows for rows in _AGES], 1)
         switch[1:, 0] = np.minimum(weights["chance"], 0.5)
         switch += np.diag(1 - switch.sum(1))
@@ -58,7 +61,7 @@ class Tracker(Predictor):
         apart = mean[:, None] - mixed[:, :, None]
         covariance = (share @ covariance.reshape(copies, _MODES, -1)).reshape(covariance.shape)
         covariance += (apart * share[..., None]).swapaxes(2, 3) @ apart
-        stepping = self._diagonal[dynamics.moved :]
+        stepping = diagonal[dynamics.moved :]
         covariance[:, 0, stepping, stepping] += (1 - share[:, 0, :1]) * weights["step"]
 
         past = np.concatenate([inputs.T[:, None], past[:, :-1]], axis=1)
@@ -69,9 +72,9 @@ class Tracker(Predictor):
         covariance = transition @ covariance @ transition.swapaxes(2, 3)
         # The network errs most where the process moves fast.
         noise = weights["wander"] + weights["haste"] * step.change**2
-        covariance[..., self._diagonal, self._diagonal] += noise.reshape(mean.shape)
+        covariance[..., diagonal, diagonal] += noise.reshape(mean.shape)
         # An unstable network must not overflow while its sensors are away.
-        spread = np.sqrt(covariance[..., self._diagonal, self._diagonal])
+        spread = np.sqrt(covariance[..., diagonal, diagonal])
         shrink = 1 / np.maximum(spread / np.ptp(weights["range"], axis=0), 1)
         state = self._pack(chance, mean, covariance * shrink[..., None] * shrink[:, :, None], past)
         return state[: self.tags], state
@@ -85,7 +88,7 @@ class Tracker(Predictor):
         seen: Array,
         inputs: Array,
     ) -> Array:
-        chance, mean, covariance, past = self._unpack(state)
+        chance, mean, covariance, past = self._unpack(weights, state)
         tags, seen = self.tags, seen.T[:, None]
         miss = (((predicted + surprise).T / self.span)[:, None] - mean[..., :tags]) * seen
         rows = covariance[:, :, :tags] * seen[..., None]
@@ -107,9 +110,9 @@ class Tracker(Predictor):
         parts = (estimate, chance, mean, covariance, past)
         return np.hstack([part.reshape(len(chance), -1) for part in parts]).T
 
-    def _unpack(self, state: Array) -> tuple[Array, Array, Array, Array]:
+    def _unpack(self, weights: Weights, state: Array) -> tuple[Array, Array, Array, Array]:
         """Each mode's chance, mean and covariance, and the past inputs, with the copies first."""
-        size, copies = self.dynamics.size, state.shape[1]
+        size, copies = len(weights["mean"]), state.shape[1]
         edges = self.tags + _MODES * np.cumsum([0, 1, size, size * size])
         _, chance, mean, covariance, past = np.split(state.T, edges, axis=1)
         return (

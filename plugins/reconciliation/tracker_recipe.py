@@ -1,6 +1,7 @@
 """Training a `Tracker`: what the rows say of its states, and the tuning of its filter."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +22,8 @@ class ByLikelihood(Recipe):
     def __init__(
         self, tracker: Tracker, rows: Rows, parts: list[range], random: np.random.Generator
     ) -> None:
-        self._tracker, self._rows, self._parts = tracker, rows, parts
-        self._fitted = Identification(tracker.dynamics, random)
+        self._tracker, self._rows, self._parts, self._random = tracker, rows, parts, random
+        self._fitted = Identification(replace(tracker.dynamics, disturbances=0), random)
         self._precise = np.isfinite(rows.reference)
         self._best = np.where(self._precise, rows.reference, rows.measured)
         self._jitter = np.array([noise_variance(column) for column in rows.reference.T])
@@ -30,11 +31,19 @@ class ByLikelihood(Recipe):
         apart = np.array([quiet_variance(column) for column in (rows.measured - rows.reference).T])
         self._noise = np.maximum(np.where(apart > 0, apart - self._jitter, white), 1e-3)
         self._factors = {name: np.ones(1) for name in ("haste", "chance")}
-        self._factors["wander"] = np.ones(tracker.dynamics.size)
+        self._factors["wander"] = np.ones(tracker.tags)
 
     def fit(self, wanted: range, score: Callable[[Weights], float]) -> Weights:
         self._take(wanted)
-        for step in range(STEPS):
+        tried = round(0.4 * STEPS)
+        for step in range(tried):
+            self._fitted.improve(step / STEPS)
+        # Disturbances come in only if the inputs cannot explain the history. Otherwise they would
+        # take up the network's own errors, and let the sensors' noise through for nothing.
+        if not self._fitted.explains_all():
+            self._fitted, tried = Identification(self._tracker.dynamics, self._random), 0
+            self._take(wanted)
+        for step in range(tried, STEPS):
             self._fitted.improve(step / STEPS)
         self._tune(wanted)
         return self._weights()
@@ -70,24 +79,22 @@ class ByLikelihood(Recipe):
         margin = 0.5 * np.ptp(states, axis=0) + 1e-3
         limits = np.array([states.min(0) - margin, states.max(0) + margin])
         limits[:, :tags] = np.outer([-1, 1], tracker.bound[:, 0] / tracker.span)
-        wander = np.zeros(tracker.dynamics.size)
-        wander[:tags], wander[tags:moved] = fitted.wander, 1e-6
+        wander = np.zeros(fitted.dynamics.size)
+        wander[:tags], wander[tags:moved] = fitted.wander * self._factors["wander"], 1e-6
         # A step between two random levels has twice their variance, and the next may be larger.
         step = 3 * states[:, moved:].var(0) + 1e-12
-        pace = np.mean((states[10:, moved:] - states[:-10, moved:]) ** 2) / 10
-        tuned = {
-            "wander": wander,
-            "haste": np.array([0.01]),
-            "chance": np.clip([pace / step.mean() / 2], 2.5e-3, 0.1),
-        }
+        pace = np.sum((states[10:, moved:] - states[:-10, moved:]) ** 2) / (10 * len(states))
+        chance = np.clip(pace / (2 * step.sum() + 1e-12), 2.5e-3, 0.1)
         return {
             **fitted.weights,
-            **{name: value * self._factors[name] for name, value in tuned.items()},
             "mean": states.mean(0),
             "covariance": np.cov(states.T),
             "range": limits,
-            "step": step,
             "noise": self._noise / tracker.span**2,
+            "wander": wander,
+            "haste": 0.01 * self._factors["haste"],
+            "chance": chance * self._factors["chance"],
+            "step": step,
         }
 
     def _tune(self, wanted: range) -> None:
@@ -96,19 +103,15 @@ class ByLikelihood(Recipe):
         The identification sees each row with hindsight, and so finds a rough process too calm.
         """
         windows = Windows.tile(self._parts, wanted, 250, SETTLING_ROWS, np.zeros(1))
-        batch, target, tags = (
-            self._rows.batch(windows),
-            windows.take(self._best),
-            self._tracker.tags,
-        )
+        batch, target = self._rows.batch(windows), windows.take(self._best)
 
         def error() -> float:
             miss = windows.gather(predictions(self._tracker, self._weights(), batch) - target)
-            return float(np.nanmean(np.abs(miss)))
+            return float(np.sqrt(np.nanmean(miss**2)))
 
-        best = error()
-        knobs = [("wander", tag, (30, 300, 3000, 30_000)) for tag in range(tags)]
-        knobs += [(name, 0, (4, 16, 64)) for name in ("chance", "haste")]
+        best, tags = error(), self._tracker.tags
+        knobs = [(name, 0, [4, 16, 64]) for name in ("haste", "chance")]
+        knobs += [("wander", tag, [30, 300, 3000, 30_000]) for tag in range(tags)]
         for name, index, factors in knobs:
             kept, clearly = 1, 1 - (0.03 / tags if name == "wander" else 0.02)
             for factor in factors:

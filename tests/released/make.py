@@ -43,6 +43,7 @@ PLUGINS = {
     "soft_sensor": 'inputs = ["temp", "flow"]\nlab = "product"\nmax_delay = "5min"',
     "elman": 'inputs = ["temp", "flow"]',
     "netddr": 'measured = ["temp"]\ninputs = ["flow", "duty"]\nneurons = 3',
+    "netddr_paper": 'measured = ["temp"]\ninputs = ["duty"]\nneurons = 2\nform = "paper"',
     "ets": 'target = "temp"\nregressors = { temp = [1], duty = [1] }\nmax_rules = 4',
     "gpc": PREDICTIVE,
     "fuzzy_gpc": PREDICTIVE + "\nmax_rules = 3",
@@ -63,7 +64,8 @@ range = [0, 2]
 [scans.main]
 period = "20s"
 """ + "".join(
-    f'\n[[scans.main.plugins]]\nname = "{name}"\ntype = "{name}"\n{table.strip()}\n'
+    f'\n[[scans.main.plugins]]\nname = "{name}"\ntype = "{name.removesuffix("_paper")}"\n'
+    f"{table.strip()}\n"
     for name, table in PLUGINS.items()
 )
 

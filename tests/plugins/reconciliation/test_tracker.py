@@ -10,6 +10,7 @@ from sidecut.plugins.reconciliation.model import Design
 from sidecut.plugins.reconciliation.network import Batch, predictions
 from sidecut.plugins.reconciliation.reconciler import Reconciler
 from sidecut.plugins.reconciliation.rows import Rows
+from sidecut.plugins.reconciliation.series import noise_variance
 from sidecut.plugins.reconciliation.tracker import Tracker
 from sidecut.plugins.reconciliation.training import train
 from sidecut.simulators.numerics import held_levels
@@ -95,14 +96,14 @@ def test_identification_finds_when_and_how_far_an_unmeasured_load_stepped():
 
 @pytest.fixture
 def reconciled(monkeypatch):
-    monkeypatch.setattr(tracker_recipe, "STEPS", 20)
+    monkeypatch.setattr(tracker_recipe, "STEPS", 25)
 
     def after_600_rows(measured, inputs, reference):
         rows = Rows(measured[:600], inputs[:600], reference[:600])
         names = list("abcd")[: measured.shape[1] + inputs.shape[1]]
         reconciler = Reconciler(train(Design("netddr", 3), rows, names).model)
         rest = zip(measured[600:], inputs[600:], strict=True)
-        return np.array([reconciler.step(*row).values for row in rest])
+        return np.array([reconciler.step(*row).values for row in rest]), reconciler.model
 
     return after_600_rows
 
@@ -112,17 +113,29 @@ def test_a_process_that_only_wanders_is_filtered_and_a_noise_free_tag_is_kept(re
     true = np.column_stack([lfilter([0.3], [1, -0.97], random.normal(size=900)), np.arange(900)])
     true[:, 1] = np.sin(true[:, 1] / 20)
     measured = true + random.normal(size=(900, 2)) * [1, 0]
-    errors = rms(reconciled(measured, np.zeros((900, 0)), true) - true[600:])
+    errors = rms(reconciled(measured, np.zeros((900, 0)), true)[0] - true[600:])
     best = solve_discrete_are([[0.97]], [[1]], [[0.09]], [[1]])[0, 0]
     assert errors[0] < 1.2 * np.sqrt(best / (1 + best))
     assert errors[1] < 1e-9
 
 
-def test_stretches_of_history_are_not_joined_across_a_gap(reconciled):
+def test_where_the_inputs_explain_all_no_disturbance_is_learned_even_at_a_gap(reconciled):
     random = np.random.default_rng(3)
     valve = held_levels(random, 1000, (-10, 10), (10, 40))[:, None]
     true = lfilter([0, 0.05], [1, -0.95], valve, axis=0)
     valve, true = (np.delete(each, slice(300, 400), axis=0) for each in (valve, true))
     measured, reference = true + random.normal(size=true.shape), true.copy()
     measured[290:305] = reference[290:305] = np.nan
-    assert rms(reconciled(measured, valve, reference) - true[600:])[0] < 0.15
+    values, model = reconciled(measured, valve, reference)
+    assert model.weights["step"].size == 0
+    assert rms((values - true[600:])[100:])[0] < 0.05
+
+
+def test_a_reference_lets_it_remove_slow_noise_too(reconciled):
+    random = np.random.default_rng(4)
+    valve = held_levels(random, 900, (-10, 10), (10, 40))[:, None]
+    true = lfilter([0, 0.1], [1, -0.9], valve, axis=0)
+    measured = true + lfilter([0.3], [1, -1.2, 0.35], random.normal(size=true.shape), axis=0)
+    assert noise_variance(measured[:600, 0]) == 0
+    values, _ = reconciled(measured, valve, true)
+    assert rms(values - true[600:])[0] < 0.7 * rms(measured - true)[0]
