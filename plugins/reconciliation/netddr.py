@@ -1,5 +1,5 @@
 """NetDDR, from Farzi, Mehrabani-Zeinabad and Bozorgmehry, "Data Reconciliation by Using
-Artificial Neural Networks"."""
+Artificial Neural Networks", in the paper's form. `tracker` has the default one."""
 
 from itertools import pairwise
 

@@ -1,4 +1,4 @@
-"""What the recurrent networks share: a run over many sequences at once, and its exact gradient.
+"""What the networks share: a run over many sequences at once, and its gradient through time.
 
 Networks work in scaled units, in which a tag's typical prediction error is 1. Arrays of one step
 are (features, sequences), and those of a run (steps, features, sequences).

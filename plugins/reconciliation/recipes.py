@@ -36,6 +36,8 @@ class Recipe(ABC):
 
 
 class _ThroughTime(Recipe):
+    """Fits a `Network` by its gradient through time."""
+
     def __init__(
         self, network: Network, rows: Rows, parts: list[range], random: np.random.Generator
     ) -> None:
