@@ -158,18 +158,22 @@ class Layout:
         return [self._with_suffix(Stamp(day, clock_of.get(day))) for day in days]
 
     def _with_suffix(self, stamp: Stamp) -> Stamp:
-        """With the column after it, if that holds AM and PM or the offset from UTC."""
-        column, last = max(stamp.columns) + 1, stamp.columns[-1]
-        if column not in self.columns:
-            return stamp
+        """With a column of AM and PM or of offsets from UTC: after it, or before its clock."""
+        last = stamp.columns[-1]
         # Footers and repeated headers are among the first rows too.
         rows = [row for row in self.header.sample if re.search(r"\d:\d", row[last])]
-        cells = [row[column] for row in rows if row[column].strip()]
-        if not cells or not all(map(_SUFFIX.fullmatch, cells)):
-            return stamp
-        if np.isfinite(dates.parse([row[last] for row in rows]).offsets).any():
-            return stamp
-        return Stamp(stamp.date, stamp.clock, column)
+        for column in (max(stamp.columns) + 1, last - 1):
+            if column not in self.columns:
+                continue
+            cells = [row[column] for row in rows if row[column].strip()]
+            if not cells or not all(map(_SUFFIX.fullmatch, cells)):
+                continue
+            # Before a whole timestamp, it may complete another one.
+            if column < last and (stamp.clock is None or self.kinds[column - 1] == "clock"):
+                continue
+            if not np.isfinite(dates.parse([row[last] for row in rows]).offsets).any():
+                return Stamp(stamp.date, stamp.clock, column)
+        return stamp
 
     def mapped_stamps(self, *roles: str) -> list[Stamp]:
         return [s for s in self.stamps if any(self.roles[c] in roles for c in s.columns)]

@@ -42,6 +42,8 @@ SAME = {
     "Access clock": "Date,Time,a,b\n2024-03-01,1899-12-30 08:00,1234.5,-2\n"
     "2024-03-14,1899-12-30 16:30,3.25,\n",
     "AM/PM column": "Date,Time,,a,b\n3/1/2024,8:00,AM,1234.5,-2\n3/14/2024,4:30,PM,3.25,\n",
+    "AM/PM before the clock": "Date,AM/PM,Time,a,b\n3/1/2024,AM,8:00,1234.5,-2\n"
+    "3/14/2024,PM,4:30,3.25,\n",
     "offset column": "time,offset,a,b\n2024-03-01 09:00,+01:00,1234.5,-2\n"
     "2024-03-14 12:30,-04:00,3.25,3.4028235E+38\n",
     "AM/PM column and header twice": "Date,Time,AM/PM,a,b\n3/1/2024,8:00,AM,1234.5,-2\n"
