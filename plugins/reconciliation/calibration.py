@@ -61,19 +61,16 @@ def calibrate(
     quiet = np.where((np.abs(surprise) > 4 * usual).any(1, keepdims=True), np.nan, surprise)
     covariance = _covariance(quiet) + np.diag(1e-3 * usual**2)
 
-    # With white noise of covariance R, the best gain is I − R S⁻¹ for surprises of covariance S.
-    # Chance can put R above S in some direction, where the gain would turn negative.
-    noise_share, axes = eigh(np.diag(noise), covariance)
-    gain = covariance @ axes @ np.diag(1 - np.minimum(noise_share, 1)) @ axes.T
-    gain[noise == 0] = np.eye(len(noise))[noise == 0]
     error = windows.gather(reference - predicted)
     precise = np.isfinite(error).sum(0) >= 100
-    for tag in np.flatnonzero(precise):
-        rows = np.isfinite(error[:, tag]) & np.isfinite(quiet).any(1)
-        seen = np.nan_to_num(quiet[rows])
-        gain[tag] = np.linalg.solve(seen.T @ seen + np.diag(usual**2), seen.T @ error[rows, tag])
     if network.is_kalman:
         gain = np.diag((noise == 0) & ~precise).astype(float)
+    else:
+        gain = _white_noise_gain(noise, covariance)
+        for tag in np.flatnonzero(precise):
+            rows = np.isfinite(error[:, tag]) & np.isfinite(quiet).any(1)
+            seen, wanted = np.nan_to_num(quiet[rows]), error[rows, tag]
+            gain[tag] = np.linalg.solve(seen.T @ seen + np.diag(usual**2), seen.T @ wanted)
 
     unforeseen = _covariance(error) if precise.all() else _covariance(surprise) - np.diag(noise)
     sizes, axes = eigh(unforeseen, covariance)
@@ -114,6 +111,17 @@ def calibrate(
         known_range=np.array([met.min(0) - margin, met.max(0) + margin])[:, :, None],
         inferable=blind**2 - noise < 0.25 * level.var(0),
     )
+
+
+def _white_noise_gain(noise: Array, covariance: Array) -> Array:
+    """I − R S⁻¹, the best gain for white noise of variance R and surprises of covariance S."""
+    from scipy.linalg import eigh
+
+    noise_share, axes = eigh(np.diag(noise), covariance)
+    # Chance can put R above S in some direction, where the gain would turn negative.
+    gain: Array = covariance @ axes @ np.diag(1 - np.minimum(noise_share, 1)) @ axes.T
+    gain[noise == 0] = np.eye(len(noise))[noise == 0]
+    return gain
 
 
 def _rms(table: Array) -> Array:
