@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecut.agent.historian.recorder import Recorder
-from sidecut.agent.historian.rollups import roll_up
+from sidecut.agent.historian.readings.rollups import roll_up
+from sidecut.agent.historian.recording.recorder import Recorder
 from sidecut.agent.historian.settings import HistorianSettings
 from sidecut.agent.historian.store import Historian
 from sidecut.agent.sdk import LabResult, Window

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import psutil
 
-from sidecut.agent.cli.common import open_historian
-from sidecut.agent.cli.demo_parts.plant import SHIPPED_CONFIG, simulated_plant
+from sidecut.agent.cli.demo.plant import SHIPPED_CONFIG, simulated_plant
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
 
 COUNTS = (10, 30, 100)
@@ -51,7 +51,7 @@ async def measure(folder, count):
             await agent.clock.sleep(60)
             before = cpu(process)
             await agent.clock.sleep(60 * MINUTES)
-            while not agent.duty.trainer.idle:
+            while not agent.active.trainer.idle:
                 await asyncio.sleep(0.5)
             await agent.clock.sleep(180)
             plugins = agent.status()["plugins"].values()

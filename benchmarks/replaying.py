@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sidecut.agent.config.load import build_config
 from sidecut.agent.historian.records import LabEntry
-from sidecut.agent.labs.judging import as_result
+from sidecut.agent.labs.blunder_rule import as_result
 from sidecut.agent.replay.baselines import hold_last_lab, pls_with_bias
 from sidecut.agent.replay.engine import replay
 from sidecut.agent.sdk import History

@@ -81,9 +81,9 @@ async def run_agent(url: str, tags: int, scans: int, folder: Path) -> Figures:
     await asyncio.wait(
         [running, asyncio.create_task(agent.ready.wait())], return_when="FIRST_COMPLETED"
     )
-    if agent.duty is None:
+    if agent.active is None:
         raise SystemExit(f"the agent did not start: {running.exception()}")
-    pacer = agent.duty.pacers["all"]
+    pacer = agent.active.pacers["all"]
 
     async def mark(count: int) -> tuple[float, int, int]:
         while pacer.scans < count:

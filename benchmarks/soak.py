@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from sidecut.agent.cli.common import open_historian
-from sidecut.agent.cli.demo_parts.plant import simulated_plant
+from sidecut.agent.cli.demo.plant import simulated_plant
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.service.agent import Agent
 from sidecut.simulators import cstr
 

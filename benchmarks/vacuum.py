@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.replaying import Vector, replay_soft_sensor
 from sidecut.agent.config.tables import LabSettings
 from sidecut.agent.historian.records import LabEntry
-from sidecut.agent.labs.judging import Expectation, as_result, judge
+from sidecut.agent.labs.blunder_rule import Expectation, as_result, judge
 from sidecut.agent.sdk import History, LabResult, Quality, Value, Window
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.control.pi import Pi

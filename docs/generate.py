@@ -6,9 +6,9 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from sidecut.agent.config.catalogue import find_plugin, installed_plugins
+from sidecut.agent.config.describe_settings import HEADINGS, describe_class, settings_rows
 from sidecut.agent.config.load import NAMED, SINGLE
-from sidecut.agent.config.reference import HEADINGS, describe_class, settings_rows
-from sidecut.agent.config.tables import HostSettings
+from sidecut.agent.config.tables import CommonPluginSettings
 
 NOTE = "<!-- Written by `make docs` from the settings classes. Edit those, not this page. -->"
 
@@ -25,7 +25,7 @@ def section(title: str, text: str, model: type[BaseModel]) -> str:
 def pages() -> dict[str, str]:
     tables = {f"[{name}]": model for name, model in SINGLE.items()}
     tables |= {f"[{name}.NAME]": model for name, model in NAMED.items()}
-    tables["[[scans.NAME.plugins]]"] = HostSettings
+    tables["[[scans.NAME.plugins]]"] = CommonPluginSettings
     plugins = {
         name: find_plugin(name, Path())
         for name, references in installed_plugins().items()

@@ -90,6 +90,6 @@ def output(agent, tag):
 
 
 async def more_scans(agent, count=3, scan="fast"):
-    pacer = agent.duty.pacers[scan]
+    pacer = agent.active.pacers[scan]
     goal = pacer.scans + count
     await until(lambda: pacer.scans >= goal)

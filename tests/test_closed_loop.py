@@ -2,7 +2,7 @@
 
 import re
 
-from sidecut.agent.cli.demo_parts.plant import SHIPPED_CONFIG, simulated_plant
+from sidecut.agent.cli.demo.plant import SHIPPED_CONFIG, simulated_plant
 from tests.rig import query, running
 from tests.waiting import until
 
@@ -27,7 +27,7 @@ async def test_a_crude_switch_is_corrected_and_the_dcs_sheds_when_the_agent_stop
             await dcs.write("UPSET.CRUDE", min(dcs.read("TRUTH.CRUDE") + 9, 10))
             await until(lambda: dcs.read("TRUTH.PENETRATION") > 103)
             await hours(26)
-            await until(lambda: agent.duty.trainer.idle)
+            await until(lambda: agent.active.trainer.idle)
             assert agent.status()["scans"]["vacuum"]["skipped"] == 0
             assert dcs.read("TIC101.REMOTE")
         last = dcs.read("TIC101.SP")

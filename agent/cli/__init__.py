@@ -1,1 +1,5 @@
-"""The commands, one module each."""
+"""The `sidecut` command.
+
+`main.py` lists the commands, `commands` has one module for each, `support` what they share, and
+`demo` the simulated plant and the screen of `sidecut demo`.
+"""

@@ -11,7 +11,7 @@ import typer
 
 from ..errors import InputError, SidecutError
 
-# Each is a module beside this one, with a function of its own name or a group called `app`.
+# Each is a module in `commands`, with a function of its own name or a group called `app`.
 COMMANDS = (
     "demo",
     "init",
@@ -58,7 +58,7 @@ def build_app(wanted: str = "") -> typer.Typer:
         callback=_root,
     )
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        module = import_module(f".{name}", __package__)
+        module = import_module(f".commands.{name}", __package__)
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:
@@ -75,7 +75,7 @@ def run_command(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         return 130
     except (SidecutError, OSError) as error:
-        from .common import printable
+        from .support.common import printable
 
         print(printable(f"error: {error}"), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

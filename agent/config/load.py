@@ -9,15 +9,14 @@ from typing import Any
 from urllib.parse import quote
 
 from ..errors import InputError
-from ..files.encoding import decode_text
+from ..files.formats.encoding import decode_text
 from ..files.options import FileOptions
 from ..historian.settings import HistorianSettings
 from ..opcua.settings import ServerSettings
 from ..sdk import Settings
-from ..web.settings import WebSettings
+from .cross_checks import References
 from .model import Config
 from .problems import Problems, suggest
-from .references import References
 from .tables import (
     AgentSettings,
     LabSettings,
@@ -27,6 +26,7 @@ from .tables import (
     TagSettings,
     TrainingSettings,
 )
+from .web import WebSettings
 
 MAX_BYTES = 20_000_000
 SINGLE: dict[str, type[Settings]] = {

@@ -17,22 +17,22 @@ from ..opcua.settings import ServerSettings
 from ..sdk import History, Plugin, Window
 from ..sdk.loading import describe_error
 from ..sdk.stepping import Stepper
-from ..web.settings import WebSettings
 from .catalogue import find_plugin
 from .problems import suggest
 from .tables import (
     AgentSettings,
-    HostSettings,
+    CommonPluginSettings,
     LabSettings,
     LabSourceSettings,
     StandbySettings,
     TagSettings,
     TrainingSettings,
 )
+from .web import WebSettings
 
 
 @dataclass(frozen=True)
-class Recipe:
+class PluginSpec:
     """How to create a plugin. Plain data, so that it can be sent to a training process."""
 
     name: str
@@ -64,8 +64,8 @@ class Recipe:
 class PluginConfig:
     """One `[[scans.NAME.plugins]]` table, and what the plugin says about itself."""
 
-    host: HostSettings
-    recipe: Recipe
+    common: CommonPluginSettings
+    spec: PluginSpec
     kind: type[Plugin[Any]]
     scan: str
     tags: tuple[str, ...]
@@ -83,15 +83,15 @@ class PluginConfig:
     @classmethod
     def of(
         cls,
-        host: HostSettings,
-        recipe: Recipe,
+        common: CommonPluginSettings,
+        spec: PluginSpec,
         kind: type[Plugin[Any]],
         scan: str,
         ranges: Mapping[str, tuple[float, float]],
     ) -> Self:
         """Asks an instance of the plugin. Raises ValueError, with the cause, if that fails."""
         try:
-            stepper = Stepper(recipe.create(kind))
+            stepper = Stepper(spec.create(kind))
             training, memory = stepper.plugin.training(), stepper.plugin.memory()
         except BaseException as error:
             raise ValueError(
@@ -106,8 +106,8 @@ class PluginConfig:
         ):
             raise ValueError("`outputs` must return a dict of names and units, or None")
         return cls(
-            host=host,
-            recipe=recipe,
+            common=common,
+            spec=spec,
             kind=kind,
             scan=scan,
             tags=stepper.tags,
@@ -117,18 +117,18 @@ class PluginConfig:
             training=training,
             memory=memory,
             ranges=ranges,
-            fingerprint=recipe.fingerprint(kind),
+            fingerprint=spec.fingerprint(kind),
             module=kind.__module__,
         )
 
     @property
     def name(self) -> str:
-        return self.host.name
+        return self.common.name
 
     @property
     def written(self) -> tuple[str, ...]:
         """The tags that it moves or publishes to."""
-        return (*self.mvs, *self.host.publish.values(), *self.host.publish_quality.values())
+        return (*self.mvs, *self.common.publish.values(), *self.common.publish_quality.values())
 
 
 def within_ranges(history: History, ranges: Mapping[str, tuple[float, float]]) -> History:
@@ -151,7 +151,7 @@ class ScanConfig:
     """In dependency order."""
     tags: Mapping[str, TagSettings]
     """All that it reads from the plant."""
-    borrowed: tuple[str, ...]
+    foreign_outputs: tuple[str, ...]
     """The outputs of other scans that it reads."""
 
 

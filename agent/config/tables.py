@@ -152,7 +152,7 @@ class ScanSettings(Settings):
     """Written as `[[scans.NAME.plugins]]`, in any order."""
 
 
-class HostSettings(Settings):
+class CommonPluginSettings(Settings):
     """The keys that every plugin's table can have."""
 
     name: Annotated[str, Field(pattern=r"^\w[\w-]{0,63}$")]

@@ -9,19 +9,20 @@ import numpy as np
 from ..errors import InputError
 from ..sdk.history import History
 from ..times import format_time
-from . import limits, vocabulary
-from .body import Rows
-from .history_layout import Source, plan_history
-from .layout import Layout, NameColumn
-from .names import Names
-from .numbers import Numbers, is_error_code, readings
-from .opening import open_table
+from . import limits
+from .cells import vocabulary
+from .cells.numbers import Numbers, is_error_code, readings
+from .cells.quality import Qualities
+from .cells.text import plain, word_key
+from .cells.times import DateOrder, TimeColumn
+from .columns.body import Rows
+from .columns.history_layout import Source, plan_history
+from .columns.layout import Layout, NameColumn
+from .columns.names import Names
+from .formats.opening import open_table
+from .formats.table import Floats, Integers, Mask, positions
 from .options import FileOptions, option
-from .quality import Qualities
 from .report import Report, shown
-from .table import Floats, Integers, Mask, positions
-from .text import plain, word_key
-from .times import DateOrder, TimeColumn
 
 Chunk = tuple[Floats, tuple[str, ...], Floats]
 """Times (rows,), tags, and values (rows, tags) with NaN where there is none."""

@@ -11,20 +11,21 @@ import numpy as np
 
 from ..errors import InputError
 from ..times import format_time
-from . import limits, vocabulary
-from .body import Body, Rows
-from .dates import DAY
-from .header import make_header
-from .lab_layout import plan_labs
-from .layout import Layout, NameColumn
-from .names import Names
-from .numbers import Censored, Numbers, is_error_code, is_number, split_limit
-from .opening import open_table
+from . import limits
+from .cells import vocabulary
+from .cells.dates import DAY
+from .cells.numbers import Censored, Numbers, is_error_code, is_number, split_limit
+from .cells.text import name_key, tidy, word_key
+from .cells.times import DateOrder, TimeColumn
+from .columns.body import Body, Rows
+from .columns.header import make_header
+from .columns.lab_layout import plan_labs
+from .columns.layout import Layout, NameColumn
+from .columns.names import Names
+from .formats.opening import open_table
+from .formats.table import Integers, Table, cell_text, positions, typed_blocks
 from .options import FileOptions, option
 from .report import Report, listed, shown
-from .table import Integers, Table, cell_text, positions, typed_blocks
-from .text import name_key, tidy, word_key
-from .times import DateOrder, TimeColumn
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from .audit import Events, Writes
-from .database import Database
-from .labs import Labs
-from .lease import Lease
-from .memory import Controls, States
-from .models import Models
-from .readings import Readings
+from .db.database import Database
+from .readings.store import Readings
 from .settings import HistorianSettings
-from .users import Users
+from .stores.audit import Events, Writes
+from .stores.labs import Labs
+from .stores.lease import Leases
+from .stores.models import Models
+from .stores.plugin_state import Controls, States
+from .stores.users import Users
 
 
 class Historian:
@@ -39,7 +39,7 @@ class Historian:
         self.events = Events(self.database)
         self.writes = Writes(self.database)
         self.users = Users(self.database)
-        self.lease = Lease(self.database)
+        self.lease = Leases(self.database)
 
     def migrate(self) -> None:
         """Creates or upgrades the tables now; otherwise the first call does.

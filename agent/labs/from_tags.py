@@ -9,13 +9,13 @@ import numpy as np
 
 from ..config.model import Config
 from ..errors import InputError
-from ..files.numbers import parse_lab_value
-from ..files.times import parse_time
+from ..events import Emit, OnceReporter
+from ..files.cells.numbers import parse_lab_value
+from ..files.cells.times import parse_time
 from ..historian.records import LabEntry
 from ..opcua.link import Link
 from ..scan.clock import Clock
-from ..scan.field import Frame, LiveField
-from ..scan.notices import Emit, Notices
+from ..scan.tag_io import Frame, OpcTagIO
 from ..sdk import Quality
 
 # A DCS that has no result yet shows 1601, 1900 or 1970 as its time.
@@ -43,23 +43,23 @@ class LabTagReader:
         used = filter(None, (self._tags.value, self._tags.sampled_at, self._tags.id))
         tags = {tag: config.tags[tag] for tag in used}
         self._indexes = {tag: index for index, tag in enumerate(tags)}
-        self._field = LiveField(tags, links)
+        self._tag_io = OpcTagIO(tags, links)
         self._clock = clock
         self._store = store
-        self._notices = Notices(emit)
+        self._once = OnceReporter(emit)
         self._seen: tuple[object, ...] | None = None
         self._taken = None if last is None else self._identity(last)
 
     async def run(self) -> None:
         while True:
             await self._clock.sleep(self._tags.poll)
-            frame = await self._field.read(min(self._clock.patience(self._tags.poll), 10.0))
+            frame = await self._tag_io.read(min(self._clock.patience(self._tags.poll), 10.0))
             trouble = ""
             try:
                 await self._look(frame)
             except (InputError, OSError, TimeoutError) as error:
                 trouble = f"no {self._name} result was taken from its tags: {error}"
-            self._notices.update("labs", self._name, trouble, f"the {self._name} tags work again")
+            self._once.update("labs", self._name, trouble, f"the {self._name} tags work again")
 
     async def _look(self, frame: Frame) -> None:
         seen, self._seen = self._seen, None

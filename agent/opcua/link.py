@@ -20,7 +20,7 @@ from .server_clock import ServerClock
 from .session import ReadPlan, Session
 from .settings import ServerSettings
 from .status import Fault
-from .writer import Writer, WriteResult
+from .writer import SessionWriter, WriteResult
 
 __all__ = ["Batch", "Group", "Link", "NodeInfo", "Unwritable", "WriteResult"]
 
@@ -43,7 +43,7 @@ class Group:
 @dataclass(frozen=True)
 class _Live:
     session: Session
-    writer: Writer
+    writer: SessionWriter
 
 
 class Link:
@@ -169,7 +169,7 @@ class Link:
     def _being_read(self, nodes: Iterable[str]) -> set[str]:
         return {node for node in nodes if any(node in group.members for group in self._groups)}
 
-    def _writer(self) -> Writer:
+    def _writer(self) -> SessionWriter:
         if self._live is None:
             raise Unwritable(self._not_connected())
         return self._live.writer
@@ -232,7 +232,7 @@ class Link:
         if self._required and self._required not in session.namespaces:
             raise Refused(f"it is not the expected server: it has no namespace {self._required}")
         writable = {node for group in self._groups for node in group.writable}
-        writer = Writer(
+        writer = SessionWriter(
             session, self._writes, self._being_read(writable) if self.session else set()
         )
         # One hung device must not keep the whole server's tags away; its own scan tries again.
@@ -265,7 +265,7 @@ class Link:
             renewing.cancel()
 
 
-async def _learn_types(writer: Writer, nodes: Sequence[str]) -> None:
+async def _learn_types(writer: SessionWriter, nodes: Sequence[str]) -> None:
     # A server that refuses to describe a node can still be read; the node stays unwritable.
     with contextlib.suppress(Fault, ValueError):
         await writer.learn(nodes)

@@ -35,7 +35,7 @@ class _Overdue(NamedTuple):
     since: float
 
 
-class Writer:
+class SessionWriter:
     """Knows the writable nodes' types, and which nodes still have a write under way."""
 
     def __init__(self, session: Session, limit: CallLimit, unread: set[str]) -> None:

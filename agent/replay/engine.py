@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from ..config.model import Config, PluginConfig, ScanConfig, within_ranges
 from ..errors import InputError, SidecutError
+from ..events import OnceReporter
 from ..historian.records import Event, LabEntry
-from ..labs.judging import Expectation
-from ..scan.hosted import Hosted
-from ..scan.notices import Notices
-from ..scan.scanner import Board, Scanner, Tick
+from ..labs.blunder_rule import Expectation
+from ..scan.running_plugin import RunningPlugin
+from ..scan.scanner import Scanner, SharedOutputs, Tick
 from ..sdk import History, NotReady, State, Trained
 from ..sdk.plugin import Severity
 from ..sdk.settings import format_duration
@@ -25,7 +25,7 @@ from ..sdk.storage import unpack
 from ..times import format_time
 from ..training.job import fit, pack_model
 from .lab_book import LabBook
-from .record import Record, RecordedField
+from .recorded_plant import RecordedPlant, RecordedTagIO
 
 # Scans before a training that gave no model is tried again; each further try waits twice as long.
 _FIRST_RETRY = 50
@@ -36,7 +36,7 @@ _SHOWN = 3
 class Outcome:
     """What a replay gave."""
 
-    record: Record
+    record: RecordedPlant
     start: float
     rows: list[int] = field(default_factory=list)
     """The rows at which a scan ran."""
@@ -88,7 +88,7 @@ def replay(
 
 @dataclass
 class _Learner:
-    hosted: Hosted
+    running: RunningPlugin
     model: State | None = None
     version: int = 0
     due: float = -math.inf
@@ -105,32 +105,32 @@ class _Replay:
         dated: Container[LabEntry],
         start: float,
     ) -> None:
-        record = self._record = Record(history)
+        record = self._record = RecordedPlant(history)
         record.row = int(np.searchsorted(history.times, start))
         ranges = {name: tag.range for name, tag in config.tags.items() if tag.range}
         record.columns |= within_ranges(replace(history, columns=record.columns), ranges).columns
         self._config = config
         self._outcome = Outcome(record, start)
-        self._notices = Notices(self._emit)
+        self._once = OnceReporter(self._emit)
         self._book = LabBook(labs, config.labs, self._expect, dated)
         steps = np.diff(history.times[: max(record.row + 1, 2)])
         self._spacing = float(np.median(steps)) if len(steps) else 0.0
-        board = Board()
+        shared = SharedOutputs()
         self._scanners = [
             Scanner(
                 self._at_row_spacing(scan),
-                RecordedField(record, list(scan.tags)),
+                RecordedTagIO(record, list(scan.tags)),
                 record,
                 self._emit,
-                board,
-                authority=lambda: -math.inf,
+                shared,
+                may_write_until=lambda: -math.inf,
                 threaded=False,
             )
             for scan in _in_order(config)
         ]
-        self._learners = [_Learner(h) for scanner in self._scanners for h in scanner.host.plugins]
+        self._learners = [_Learner(h) for scanner in self._scanners for h in scanner.runner.plugins]
         for learner in self._learners:
-            learner.hosted.active = False
+            learner.running.active = False
 
     async def run(self, progress: Callable[[int, int], None]) -> Outcome:
         record, outcome = self._record, self._outcome
@@ -151,7 +151,7 @@ class _Replay:
                 await asyncio.sleep(0)  # Lets Ctrl-C through.
         self._book.advance(math.inf)
         outcome.labs = self._book.standing
-        names = [f"{x.hosted.name}.{o}" for x in self._learners for o in x.hosted.known_outputs]
+        names = [f"{x.running.name}.{o}" for x in self._learners for o in x.running.known_outputs]
         blank = np.full(len(record.times), np.nan)
         outcome.outputs = {name: record.columns.get(name, blank)[outcome.rows] for name in names}
         return outcome
@@ -167,10 +167,10 @@ class _Replay:
             )
         plugins = []
         for plugin in scan.plugins:
-            host = plugin.host.model_copy(update={"publish": {}, "publish_quality": {}})
-            recipe = replace(plugin.recipe, period=period)
+            common = plugin.common.model_copy(update={"publish": {}, "publish_quality": {}})
+            spec = replace(plugin.spec, period=period)
             try:
-                plugins.append(PluginConfig.of(host, recipe, plugin.kind, scan.name, plugin.ranges))
+                plugins.append(PluginConfig.of(common, spec, plugin.kind, scan.name, plugin.ranges))
             except ValueError as error:
                 raise InputError(
                     f"{self._config.path}: {plugin.name} does not suit rows that are "
@@ -185,30 +185,30 @@ class _Replay:
 
     def _repeat_slower_scans(self, due: list[Scanner]) -> None:
         for scanner in self._scanners:
-            for hosted in () if scanner in due else scanner.host.plugins:
-                for name, value in hosted.last.outputs.items():
-                    self._record.columns[f"{hosted.name}.{name}"][self._record.row] = value.value
+            for running in () if scanner in due else scanner.runner.plugins:
+                for name, value in running.last.outputs.items():
+                    self._record.columns[f"{running.name}.{name}"][self._record.row] = value.value
 
     def _between_scans(self, now: float, *, starting: bool) -> None:
         changes = self._book.advance(now)
         for learner in self._learners:
-            hosted, plugin = learner.hosted, learner.hosted.config
+            running, plugin = learner.running, learner.running.config
             own = [change for change in changes if change.property in plugin.labs]
             if not (starting or own or now >= learner.due):
                 continue
             labs = self._book.accepted(plugin.labs)
             if own and not starting:
-                hosted.give_labs(own, self._record.past(plugin.tags, hosted.memory, labs, now))
+                running.give_labs(own, self._record.past(plugin.tags, running.memory, labs, now))
             learner.due = math.inf
             if plugin.training is not None:
                 self._train(learner, self._record.past(plugin.tags, plugin.training, labs, now))
             if starting:
-                hosted.begin(None, self._record.past(plugin.tags, hosted.memory, labs, now))
+                running.begin(None, self._record.past(plugin.tags, running.memory, labs, now))
 
     def _train(self, learner: _Learner, history: History) -> None:
-        plugin, trouble = learner.hosted.config, ""
+        plugin, trouble = learner.running.config, ""
         try:
-            trained = fit(plugin.recipe, history, learner.model, plugin.kind)
+            trained = fit(plugin.spec, history, learner.model, plugin.kind)
             if learner.model is None:
                 # Shows whether it could be stored; doing that after each lab result would be slow.
                 trained = replace(trained, model=unpack(pack_model(trained)))
@@ -220,16 +220,16 @@ class _Replay:
             learner.version += 1
             if trained.promote:
                 learner.model = trained.model
-                learner.hosted.give_model(learner.version, copy.deepcopy(trained.model))
+                learner.running.give_model(learner.version, copy.deepcopy(trained.model))
                 self._outcome.models[plugin.name] = trained
             elif learner.model is None:
                 trouble = f"its model was not promoted: {trained.reason}"
-        self._notices.update(plugin.name, "training", trouble, "")
+        self._once.update(plugin.name, "training", trouble, "")
         if learner.model is None:
-            learner.due = history.now + learner.wait * plugin.recipe.period
+            learner.due = history.now + learner.wait * plugin.spec.period
             learner.wait *= 2
-        elif plugin.host.retrain_every:
-            learner.due = history.now + plugin.host.retrain_every
+        elif plugin.common.retrain_every:
+            learner.due = history.now + plugin.common.retrain_every
 
     def _expect(self, entry: LabEntry) -> Expectation:
         row = row_before(self._record.times, self._outcome.rows, entry)
@@ -240,7 +240,7 @@ class _Replay:
                 for column in [self._record.columns.get(f"{plugin.name}.{output}")]
             )
             age = entry.sampled_at - self._record.times[row]
-            if not math.isnan(value) and age <= 3 * max(plugin.recipe.period, self._spacing):
+            if not math.isnan(value) and age <= 3 * max(plugin.spec.period, self._spacing):
                 return Expectation(value, None if math.isnan(high - low) else (high - low) / 2)
         return Expectation()
 
@@ -261,7 +261,9 @@ def _in_order(config: Config) -> list[ScanConfig]:
     """A scan that reads another's outputs comes after it, unless each reads the other's."""
     sorter: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(config.scans, ()))
     for name, scan in config.scans.items():
-        sorter.add(name, *(config.plugins[tag.partition(".")[0]].scan for tag in scan.borrowed))
+        sorter.add(
+            name, *(config.plugins[tag.partition(".")[0]].scan for tag in scan.foreign_outputs)
+        )
     try:
         return [config.scans[name] for name in sorter.static_order()]
     except CycleError:

@@ -6,9 +6,9 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 
 from ..config.tables import LabSettings
-from ..historian.lab_rules import change
 from ..historian.records import LabEntry
-from ..labs.judging import EARLIER_RESULTS, Expectation, as_result, judge
+from ..historian.stores.lab_rules import change
+from ..labs.blunder_rule import EARLIER_RESULTS, Expectation, as_result, judge
 from ..sdk import LabResult
 
 

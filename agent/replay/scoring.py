@@ -6,7 +6,7 @@ import numpy as np
 
 from ..config.model import Config
 from ..historian.records import LabEntry
-from ..labs.judging import as_result, is_possible_blunder
+from ..labs.blunder_rule import as_result, is_possible_blunder
 from ..sdk import History
 from .baselines import Vector, hold_last_lab, pls_with_bias
 from .engine import Outcome, row_before

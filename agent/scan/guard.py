@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
+from ..config.cross_checks import GOOD_CODE
 from ..config.model import PluginConfig, ScanConfig
-from ..config.references import GOOD_CODE
 from ..sdk import Quality, Value
-from .outlet import Outlet
+from .writable_tag import WritableTag
 
 Fit: TypeAlias = Callable[[str, float, float, float], float]
 PENDING = "the readback does not show the last move yet"
@@ -47,15 +47,17 @@ class Guard:
     def __init__(self, scan: ScanConfig, fit: Fit) -> None:
         written = [tag for plugin in scan.plugins for tag in plugin.written]
         written += [scan.watchdog] if scan.watchdog else []
-        self.outlets = {tag: Outlet(tag, scan.tags[tag].write, scan.period) for tag in written}
+        self.writable = {
+            tag: WritableTag(tag, scan.tags[tag].write, scan.period) for tag in written
+        }
         self._fit = fit
         self._watchdog = scan.watchdog
         self._count = math.nan
 
     def observe(self, values: Mapping[str, Value]) -> None:
         """Call it once in each scan, before the plugins run."""
-        for outlet in self.outlets.values():
-            outlet.observe(values)
+        for target in self.writable.values():
+            target.observe(values)
 
     def judge(self, results: Sequence[Result], values: Mapping[str, Value]) -> list[Decision]:
         """One decision for each move and each published output."""
@@ -72,53 +74,53 @@ class Guard:
             decisions += self._publish(result, values)
         return decisions
 
-    def beat(self, values: Mapping[str, Value]) -> Decision | None:
+    def watchdog_write(self, values: Mapping[str, Value]) -> Decision | None:
         """The watchdog's next count, if the scan has a watchdog."""
         if self._watchdog is None:
             return None
-        outlet = self.outlets[self._watchdog]
-        last = outlet.readback if math.isnan(self._count) else self._count
-        refusal = Decision(outlet.tag, "", None, "refuse", "it has no write table")
-        if outlet.settings is None:
+        target = self.writable[self._watchdog]
+        last = target.readback if math.isnan(self._count) else self._count
+        refusal = Decision(target.tag, "", None, "refuse", "it has no write table")
+        if target.settings is None:
             return refusal
-        if trouble := outlet.local(values) or outlet.fault(values, from_readback=False):
+        if trouble := target.local(values) or target.fault(values, from_readback=False):
             return replace(refusal, reason=trouble)
         try:
-            count = outlet.min
-            if outlet.min <= last + 1 <= outlet.max:
-                count = self._fit(outlet.tag, last + 1, outlet.min, outlet.max)
-            if count in (last, outlet.min):
+            count = target.min
+            if target.min <= last + 1 <= target.max:
+                count = self._fit(target.tag, last + 1, target.min, target.max)
+            if count in (last, target.min):
                 # Also when the tag's type ends before `max` does.
-                count = self._fit(outlet.tag, outlet.min, outlet.min, outlet.max)
+                count = self._fit(target.tag, target.min, target.min, target.max)
         except ValueError as error:
             return replace(refusal, reason=str(error))
         self._count = count
-        return Decision(outlet.tag, "", count, "write", value=count)
+        return Decision(target.tag, "", count, "write", value=count)
 
-    def vouch(
+    def quality_writes(
         self, results: Sequence[Result], values: Mapping[str, Value], written: Sequence[Decision]
     ) -> list[Decision]:
         """The quality tags, once it is known which of `judge`'s decisions were `written`."""
         limited = {decision.tag: decision.limited for decision in written}
         decisions = []
         for result in results:
-            host = result.plugin.host
-            for name, tag in host.publish_quality.items():
+            common = result.plugin.common
+            for name, tag in common.publish_quality.items():
                 quality = result.output(name).quality
-                if name in host.publish and host.publish[name] not in limited:
+                if name in common.publish and common.publish[name] not in limited:
                     quality = Quality.BAD
-                elif name in host.publish and limited[host.publish[name]]:
+                elif name in common.publish and limited[common.publish[name]]:
                     quality = Quality.UNCERTAIN
                 decisions.append(self._decide(tag, result, QUALITY_CODES[quality], "", values))
         return decisions
 
     def _publish(self, result: Result, values: Mapping[str, Value]) -> list[Decision]:
-        host = result.plugin.host
+        common = result.plugin.common
         decisions = []
-        for name, tag in host.publish.items():
+        for name, tag in common.publish.items():
             output = result.output(name)
             # The DCS gets an uncertain value only if it is told so, or the user accepts that.
-            told = name in host.publish_quality or host.accept_uncertain
+            told = name in common.publish_quality or common.accept_uncertain
             unfit = output.quality > (Quality.UNCERTAIN if told else Quality.GOOD)
             veto = f"{name} is {output.quality}: {output.reason}" if unfit else ""
             decisions.append(self._decide(tag, result, output.value, veto, values))
@@ -133,17 +135,17 @@ class Guard:
         values: Mapping[str, Value],
         move: bool = False,
     ) -> Decision:
-        outlet = self.outlets[tag]
+        target = self.writable[tag]
         finite = math.isfinite(requested)
         refusal = Decision(
             tag, result.plugin.name, requested if finite else None, "refuse", is_move=move
         )
-        local = outlet.local(values)
+        local = target.local(values)
         trouble = (
             veto
             or ("" if finite else "the value is not a finite number")
-            or ("" if outlet.settings else "the tag has no write table")
-            or outlet.fault(values, from_readback=move or math.isfinite(outlet.max_move))
+            or ("" if target.settings else "the tag has no write table")
+            or target.fault(values, from_readback=move or math.isfinite(target.max_move))
         )
         if not result.active:
             return replace(refusal, verdict="shadow", reason=trouble or local)
@@ -151,9 +153,9 @@ class Guard:
             return replace(refusal, verdict="wait", reason=local)
         if trouble:
             return replace(refusal, reason=trouble)
-        if outlet.pending:
+        if target.pending:
             return replace(refusal, verdict="wait", reason=PENDING)
-        low, high = outlet.bounds()
+        low, high = target.bounds()
         allowed = min(max(requested, low), high)
         try:
             value = self._fit(tag, allowed, low, high)
@@ -161,9 +163,9 @@ class Guard:
             return replace(refusal, reason=str(error))
         if not low <= value <= high:
             return replace(refusal, reason=f"no value of the tag's type is in {low:g} to {high:g}")
-        limit = {outlet.min: "min", outlet.max: "max"}.get(allowed, "max_move")
+        limit = {target.min: "min", target.max: "max"}.get(allowed, "max_move")
         limited = allowed != requested
-        if limited and limit == "max_move" and value == outlet.readback:
+        if limited and limit == "max_move" and value == target.readback:
             return replace(refusal, reason="max_move is less than the tag's type can hold")
         reason = f"limited by {limit}" if limited else ""
         return replace(refusal, verdict="write", reason=reason, value=value, limited=limited)
@@ -171,7 +173,7 @@ class Guard:
 
 def _doubt(plugin: PluginConfig, proposal: Value, values: Mapping[str, Value]) -> str:
     """Why a controller's proposal is not to be trusted, whatever the controller says of it."""
-    worst = Quality.UNCERTAIN if plugin.host.accept_uncertain else Quality.GOOD
+    worst = Quality.UNCERTAIN if plugin.common.accept_uncertain else Quality.GOOD
     for tag in plugin.tags:
         if tag not in plugin.mvs and values[tag].quality > worst:
             return f"{tag} is {values[tag].quality}: {values[tag].reason}"

@@ -4,9 +4,9 @@ import asyncio
 import math
 import time
 
+from ..events import Emit, OnceReporter
 from .clock import Clock
-from .hosted import Hosted
-from .notices import Emit, Notices
+from .running_plugin import RunningPlugin
 from .scanner import Scanner, Tick
 
 # Real seconds between two captures of the plugins' state.
@@ -26,7 +26,7 @@ class Pacer:
         self.duration = 0.0
         """Real seconds that the last scan took."""
         self._clock = clock
-        self._notices = Notices(emit)
+        self._once = OnceReporter(emit)
         self._idle = asyncio.Event()
         self._idle.set()
         self.task = clock.spawn(self._run())
@@ -40,13 +40,13 @@ class Pacer:
         finally:
             self.task.cancel()
         await asyncio.wait([self.task])
-        await self.scanner.host.call_each(Hosted.capture, _LONGEST_STOP)
-        self.scanner.host.close()
+        await self.scanner.runner.call_each(RunningPlugin.capture, _LONGEST_STOP)
+        self.scanner.runner.close()
 
     async def _run(self) -> None:
         clock, config = self._clock, self.scanner.config
         # Loading a model can take longer than a quick scan's period.
-        await self.scanner.host.call_each(Hosted.prepare, clock.patience(_LONGEST_START))
+        await self.scanner.runner.call_each(RunningPlugin.prepare, clock.patience(_LONGEST_START))
         origin, number = clock.monotonic(), 0
         captured = time.monotonic()
         while True:
@@ -73,7 +73,9 @@ class Pacer:
             self._tell("")
             if began - captured >= _CAPTURE_EVERY:
                 captured = began
-                await self.scanner.host.call_each(Hosted.capture, clock.patience(config.period / 2))
+                await self.scanner.runner.call_each(
+                    RunningPlugin.capture, clock.patience(config.period / 2)
+                )
 
     def _tell(self, trouble: str) -> None:
-        self._notices.update(f"scan {self.scanner.config.name}", "overrun", trouble, "")
+        self._once.update(f"scan {self.scanner.config.name}", "overrun", trouble, "")

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.model import ScanConfig
+from ..events import Emit, OnceReporter
 from ..historian.records import WriteAttempt
 from ..sdk import Quality, Value
-from .announcing import announce, describe_attempt, describe_inputs
-from .checks import InputChecks
-from .field import Field, Frame
 from .guard import Decision, Guard, Result
-from .host import Host
-from .notices import Emit, Notices
-from .writing import STOPPED, Journal, Writer
+from .input_checks import InputChecks
+from .plugin_runner import PluginRunner
+from .scan_events import announce, describe_attempt, describe_inputs
+from .tag_io import Frame, TagIO
+from .writing import STOPPED, AuditedWriter, ResultSink
 
 # Shares of a scan's time after which the read, and then the plugins, are given up.
 _READ_SHARE = 0.6
@@ -33,7 +33,7 @@ class Tick(NamedTuple):
     """The real seconds that the scan may take."""
 
 
-class Board:
+class SharedOutputs:
     """The newest outputs of all scans, for the plugins of other scans."""
 
     def __init__(self) -> None:
@@ -53,17 +53,17 @@ class Scanner:
     def __init__(
         self,
         config: ScanConfig,
-        field: Field,
-        journal: Journal,
+        tag_io: TagIO,
+        sink: ResultSink,
         emit: Emit,
-        board: Board,
+        shared: SharedOutputs,
         *,
-        authority: Callable[[], float],
+        may_write_until: Callable[[], float],
         threaded: bool = True,
     ) -> None:
         self.config = config
-        self.guard = Guard(config, field.fit)
-        self.host = Host(config, self.guard.outlets, emit, threaded=threaded)
+        self.guard = Guard(config, tag_io.fit)
+        self.runner = PluginRunner(config, self.guard.writable, emit, threaded=threaded)
         self.values: dict[str, Value] = {}
         """What the plugins and the guard saw and gave in the last scan."""
         self.attempts: list[WriteAttempt] = []
@@ -71,16 +71,16 @@ class Scanner:
         """Why the last scan was not a whole good one."""
         self.watchdog_fault = self.fault
         self.doubtful_inputs = ""
-        self._field = field
-        self._journal = journal
-        self._board = board
+        self._tag_io = tag_io
+        self._sink = sink
+        self._shared = shared
         self.tags = tuple(config.tags)
         self._checks = InputChecks(config.tags)
-        self._writer = Writer(field, self.guard.outlets, journal, authority)
-        self._notices = Notices(emit)
+        self._writer = AuditedWriter(tag_io, self.guard.writable, sink, may_write_until)
+        self._once = OnceReporter(emit)
         used = {tag for plugin in config.plugins for tag in plugin.tags}
-        for outlet in self.guard.outlets.values():
-            used |= {outlet.readback_tag, outlet.permit_tag or outlet.readback_tag}
+        for target in self.guard.writable.values():
+            used |= {target.readback_tag, target.permit_tag or target.readback_tag}
         # Tags that are only recorded never become Python objects, which keeps large scans cheap.
         self._used = [(tag, index) for index, tag in enumerate(self.tags) if tag in used]
         self._kept = np.array([tag != config.watchdog for tag in self.tags], dtype=bool)
@@ -91,16 +91,16 @@ class Scanner:
         began = time.monotonic()
         deadline = began + tick.allowance
 
-        frame = await self._field.read(min(_READ_SHARE * tick.allowance, _LONGEST_READ))
+        frame = await self._tag_io.read(min(_READ_SHARE * tick.allowance, _LONGEST_READ))
         frame = self._checks.apply(frame, tick.time, tick.monotonic)
         values = self._gather(frame, tick)
         self.guard.observe(values)
-        await self.host.run(tick.time, values, began + _PLUGIN_SHARE * tick.allowance)
-        results = [Result(p.config, p.active, p.last.outputs) for p in self.host.plugins]
+        await self.runner.run(tick.time, values, began + _PLUGIN_SHARE * tick.allowance)
+        results = [Result(p.config, p.active, p.last.outputs) for p in self.runner.plugins]
         decisions = self.guard.judge(results, values)
         attempts = await self._writer.carry_out(tick.time, decisions, began, deadline)
         written = [d for d, a in zip(decisions, attempts, strict=True) if a.outcome == "written"]
-        decisions += (qualities := self.guard.vouch(results, values, written))
+        decisions += (qualities := self.guard.quality_writes(results, values, written))
         attempts += await self._writer.carry_out(tick.time, qualities, began, deadline)
         self.fault = self._find_fault(values, decisions, attempts)
         self.watchdog_fault = self.fault or await self._beat(values, deadline)
@@ -109,10 +109,10 @@ class Scanner:
         self.values, self.attempts = values, attempts
         self.doubtful_inputs = describe_inputs(self.tags, frame, frame.qualities != Quality.GOOD)
         if not any(STOPPED in text for text in (self.fault, self.watchdog_fault)):
-            announce(self, frame, self._notices)
+            announce(self, frame, self._once)
 
     def _gather(self, frame: Frame, tick: Tick) -> dict[str, Value]:
-        values = {tag: self._board.get(tag, tick.monotonic) for tag in self.config.borrowed}
+        values = {tag: self._shared.get(tag, tick.monotonic) for tag in self.config.foreign_outputs}
         for tag, index in self._used:
             quality = frame.qualities[index]
             if quality == Quality.GOOD:
@@ -132,11 +132,11 @@ class Scanner:
         attempts: Sequence[WriteAttempt],
     ) -> str:
         """A loop in local is no fault: the operator needs a live watchdog to give it back."""
-        for hosted in self.host.plugins:
-            step, plugin = hosted.last, hosted.config
+        for running in self.runner.plugins:
+            step, plugin = running.last, running.config
             if step.quality is Quality.BAD:
                 return f"{plugin.name} is bad: {step.reason}"
-            if step.quality is Quality.UNCERTAIN and not plugin.host.accept_uncertain:
+            if step.quality is Quality.UNCERTAIN and not plugin.common.accept_uncertain:
                 for tag in plugin.tags:
                     if values[tag].quality is Quality.BAD:
                         return f"{tag} is bad: {values[tag].reason}"
@@ -146,7 +146,7 @@ class Scanner:
         return ""
 
     async def _beat(self, values: dict[str, Value], deadline: float) -> str:
-        beat = self.guard.beat(values)
+        beat = self.guard.watchdog_write(values)
         if beat is None:
             return ""
         outcome, reason = "blocked", beat.reason
@@ -157,21 +157,21 @@ class Scanner:
     def _record(self, tick: Tick, frame: Frame) -> None:
         if self._kept_tags:
             kept = self._kept
-            self._journal.readings(
+            self._sink.readings(
                 tick.time, self._kept_tags, frame.values[kept], frame.qualities[kept]
             )
         outputs = {
-            f"{hosted.name}.{name}": value
-            for hosted in self.host.plugins
-            for name, value in hosted.last.outputs.items()
+            f"{running.name}.{name}": value
+            for running in self.runner.plugins
+            for name, value in running.last.outputs.items()
         }
         if not outputs:
             return
         for tag, value in outputs.items():
-            self._board.post(tag, value, tick.monotonic + 2 * self.config.period)
+            self._shared.post(tag, value, tick.monotonic + 2 * self.config.period)
         if (tags := tuple(outputs)) != self._output_tags:
             self._output_tags = tags
-        self._journal.readings(
+        self._sink.readings(
             tick.time,
             self._output_tags,
             np.array([value.value for value in outputs.values()]),

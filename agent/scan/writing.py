@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ..historian.records import WriteAttempt
 from ..sdk import Quality
-from .field import Field
 from .guard import Decision
-from .outlet import Outlet
+from .tag_io import TagIO
+from .writable_tag import WritableTag
 
 # Older permits and readbacks are read again before a write.
 FRESH_SECONDS = 0.25
@@ -22,7 +22,7 @@ _LONGEST_WAIT = 10.0
 STOPPED = "the scan is being stopped, or the lease has run out"
 
 
-class Journal(Protocol):
+class ResultSink(Protocol):
     """Where a scan's results go."""
 
     def readings(
@@ -37,23 +37,23 @@ class Journal(Protocol):
         """The future ends when the rows are safe on disk."""
 
 
-class Writer:
+class AuditedWriter:
     def __init__(
         self,
-        field: Field,
-        outlets: Mapping[str, Outlet],
-        journal: Journal,
-        authority: Callable[[], float],
+        tag_io: TagIO,
+        writable: Mapping[str, WritableTag],
+        sink: ResultSink,
+        may_write_until: Callable[[], float],
     ) -> None:
-        """`authority` gives the moment, on `time.monotonic`, until which this agent may write."""
-        self._field = field
-        watched = {tag for o in outlets.values() for tag in (o.readback_tag, o.permit_tag)}
-        self._watched = [tag for tag in field.tags if tag in watched]
+        """`may_write_until` gives a moment on `time.monotonic`."""
+        self._tag_io = tag_io
+        watched = {tag for o in writable.values() for tag in (o.readback_tag, o.permit_tag)}
+        self._watched = [tag for tag in tag_io.tags if tag in watched]
         # On their own, so that a second look waits for no other tag and no other server.
-        self._loops = field.part(self._watched)
-        self._outlets = outlets
-        self._journal = journal
-        self._authority = authority
+        self._loops = tag_io.part(self._watched)
+        self._writable = writable
+        self._sink = sink
+        self._may_write_until = may_write_until
 
     async def carry_out(
         self, scan_time: float, decisions: Sequence[Decision], read_at: float, deadline: float
@@ -62,7 +62,7 @@ class Writer:
         attempts = [_attempt(scan_time, decision) for decision in decisions]
         if not attempts:
             return attempts
-        stored = self._journal.writes(attempts)
+        stored = self._sink.writes(attempts)
         wanted = {d.tag: d.value for d in decisions if d.verdict == "write"}
         if not wanted:
             return attempts
@@ -88,8 +88,8 @@ class Writer:
                 )
                 settled.append(attempts[index])
                 if outcome == "written" and decision.is_move:
-                    self._outlets[decision.tag].was_moved(decision.plugin, decision.value)
-        self._journal.writes(settled)
+                    self._writable[decision.tag].was_moved(decision.plugin, decision.value)
+        self._sink.writes(settled)
         return attempts
 
     async def send(
@@ -98,12 +98,14 @@ class Writer:
         """Write now or never. Every write of the agent passes through here."""
         if not values:
             return {}
-        now, authority = time.monotonic(), self._authority()
-        if now >= authority:
+        now, may_write_until = time.monotonic(), self._may_write_until()
+        if now >= may_write_until:
             return dict.fromkeys(values, ("blocked", STOPPED))
         if now >= deadline:
             return dict.fromkeys(values, ("blocked", "the result came too late for its scan"))
-        return await self._field.write(values, min(deadline - now, authority - now, _LONGEST_WAIT))
+        return await self._tag_io.write(
+            values, min(deadline - now, may_write_until - now, _LONGEST_WAIT)
+        )
 
     async def _look_again(
         self, decisions: Sequence[Decision], deadline: float
@@ -116,7 +118,7 @@ class Writer:
             decision.tag: ("blocked", "its permit or readback changed during the scan")
             for decision in decisions
             if decision.verdict == "write"
-            and not self._outlets[decision.tag].unchanged(fresh, move=decision.is_move)
+            and not self._writable[decision.tag].unchanged(fresh, move=decision.is_move)
         }
 
 

@@ -34,7 +34,7 @@ class Trained:
 class Plugin(ABC, Generic[SettingsT]):
     """A step that runs in each scan. Only `step` is required.
 
-    The host calls `setup`; then `adopt` and `restore`, if it has something stored; then `start`;
+    The agent calls `setup`; then `adopt` and `restore`, if it has something stored; then `start`;
     then `step` once a scan, with `adopt`, `on_lab` and `state` in between. No two calls overlap.
     `train` runs on another instance in another process, after `setup` alone.
     """

@@ -1,4 +1,4 @@
-"""A plugin's table in agent.toml, and the field types that tell the host what it uses."""
+"""A plugin's table in agent.toml, and the field types that tell the agent what it uses."""
 
 import dataclasses
 import re

@@ -1,4 +1,4 @@
-"""The rules of one step, shared by the agent's plugin host and the test kit. Not public."""
+"""The rules of one step, shared by the agent's plugin runner and the test kit. Not public."""
 
 import math
 from collections.abc import Mapping, Sequence

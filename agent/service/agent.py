@@ -12,21 +12,22 @@ from typing import Any, cast
 
 from filelock import Timeout
 
+from .. import status_file
 from ..config.load import load_config
 from ..config.model import Config
+from ..decisions.modes_and_limits import set_mode
 from ..errors import InputError, SidecutError
 from ..historian.errors import HistorianDown
-from ..historian.recorder import Recorder
+from ..historian.recording.recorder import Recorder
 from ..historian.records import Event
 from ..historian.store import Historian
 from ..opcua.link import Link
 from ..scan.clock import Clock, RealClock
 from ..sdk.plugin import Severity
 from ..threads import Worker
-from ..web.process import ConsoleProcess
-from . import mailbox, systemd
-from .controls import set_mode
-from .duty import Duty
+from ..web.process.supervisor import ConsoleProcess
+from . import systemd
+from .active import ActiveAgent
 from .lease import Lease
 from .status import describe_agent
 
@@ -59,7 +60,7 @@ class Agent:
             raise InputError(f"{config.path} has no [servers] table, so it serves only `replay`")
         self.config = config
         self.links: dict[str, Link] = {}
-        self.duty: Duty | None = None
+        self.active: ActiveAgent | None = None
         self.lease: Lease | None = None
         self.console: ConsoleProcess | None = None
         self.ready = asyncio.Event()
@@ -100,7 +101,7 @@ class Agent:
                 self.lease = Lease(self.historian, self.config.standby.lease)
                 stack.push_async_callback(self.lease.release)
                 stack.callback(asyncio.create_task(self.lease.keep()).cancel)
-            stack.push_async_callback(self._end_duty)
+            stack.push_async_callback(self._stand_down)
             await self._supervise()
 
     def emit(self, severity: Severity, source: str, message: str) -> None:
@@ -145,8 +146,8 @@ class Agent:
             if loading is not None and loading[1].done():
                 self._answer = {"id": loading[0], **await self._try_reload(loading[1])}
                 loading, reported = None, -math.inf
-            if self.duty is not None:
-                self.duty.raise_crash()
+            if self.active is not None:
+                self.active.raise_crash()
             if not self.ready.is_set():
                 self.ready.set()
                 systemd.notify("READY=1")
@@ -159,8 +160,8 @@ class Agent:
         systemd.notify("STOPPING=1")
 
     def _exchange_files(self, status: dict[str, Any]) -> None:
-        mailbox.write_status(self.config.data_dir, status)
-        request = mailbox.take_request(self.config.data_dir)
+        status_file.write_status(self.config.data_dir, status)
+        request = status_file.take_request(self.config.data_dir)
         if request is None:
             return
         if "mode" not in request:
@@ -173,7 +174,7 @@ class Agent:
         except SidecutError as error:
             self._answer = {"id": request["id"], "accepted": False, "message": str(error)}
 
-    def _authority(self) -> float:
+    def _may_write_until(self) -> float:
         if self._stop.is_set():
             return -math.inf
         if self.lease is None:
@@ -182,29 +183,33 @@ class Agent:
 
     async def _follow_lease(self) -> None:
         lease = self.lease
-        if lease is not None and self.duty is not None and self._authority() < time.monotonic():
+        if (
+            lease is not None
+            and self.active is not None
+            and self._may_write_until() < time.monotonic()
+        ):
             self.emit("warning", "agent", f"now the standby, and not writing: {lease.reason}")
-            await self._end_duty()
-        if self.duty is None and (lease is None or lease.held):
+            await self._stand_down()
+        if self.active is None and (lease is None or lease.held):
             if lease is not None:
                 self._term = lease.term
                 self.emit("info", "agent", "now the active agent: it holds the lease")
-            self.duty = Duty(
+            self.active = ActiveAgent(
                 self.config,
                 self.historian,
                 self.recorder,
                 self.clock,
                 self.emit,
-                authority=self._authority,
+                may_write_until=self._may_write_until,
                 sync_every=self.sync_every,
             )
-            await self.duty.apply(self.config, self.links)
+            await self.active.apply(self.config, self.links)
 
-    async def _end_duty(self) -> None:
-        duty, self.duty = self.duty, None
-        if duty is not None:
+    async def _stand_down(self) -> None:
+        active, self.active = self.active, None
+        if active is not None:
             lease = self.lease
-            await duty.stop(save=lease is None or (lease.held and lease.term == self._term))
+            await active.stop(save=lease is None or (lease.held and lease.term == self._term))
 
     async def _try_reload(self, loaded: "Future[Config]") -> dict[str, Any]:
         try:
@@ -222,7 +227,7 @@ class Agent:
         self.config = config
         if self.console is not None:
             self.console.reconfigure(config)
-        started = [] if self.duty is None else await self.duty.apply(config, self.links)
+        started = [] if self.active is None else await self.active.apply(config, self.links)
         await asyncio.gather(*(link.close() for link in replaced))
         message = f"reloaded; scans started anew: {', '.join(started) or 'none'}"
         self.emit("info", "agent", message)
@@ -261,13 +266,13 @@ class Agent:
     async def _say_goodbye(self) -> None:
         self.emit("info", "agent", "stopped")
         status = self.status("stopped")
-        await self._files.run(partial(mailbox.write_status, self.config.data_dir, status))
+        await self._files.run(partial(status_file.write_status, self.config.data_dir, status))
 
 
 @contextmanager
 def lock_data_dir(config: Config) -> Iterator[None]:
     """Keep a second agent off the data folder."""
-    lock = mailbox.agent_lock(config.data_dir)
+    lock = status_file.agent_lock(config.data_dir)
     try:
         config.data_dir.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=1)  # `sidecut status` takes it for an instant.

@@ -5,8 +5,8 @@ import os
 import time
 from typing import TYPE_CHECKING, Any
 
-from ..scan.hosted import Hosted
 from ..scan.pacer import Pacer
+from ..scan.running_plugin import RunningPlugin
 from ..scan.scanner import Scanner
 
 if TYPE_CHECKING:
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 def describe_agent(agent: "Agent", state: str) -> dict[str, Any]:
     """`time` is on the agent's clock, and `written_at` on the computer's."""
-    duty, lease, recorder = agent.duty, agent.lease, agent.recorder.status()
-    pacers = duty.pacers if duty else {}
-    standby = lease is not None and duty is None and state == "running"
+    active, lease, recorder = agent.active, agent.lease, agent.recorder.status()
+    pacers = active.pacers if active else {}
+    standby = lease is not None and active is None and state == "running"
     return {
         "state": "standby" if standby else state,
         "reason": lease.reason if lease and standby else "",
@@ -37,10 +37,10 @@ def describe_agent(agent: "Agent", state: str) -> dict[str, Any]:
         },
         "scans": {name: _describe_scan(pacer) for name, pacer in pacers.items()},
         "plugins": {
-            hosted.name: _describe_plugin(hosted, pacer.scanner)
-            | {"training": duty.trainer.states.get(hosted.name, "") if duty else ""}
+            running.name: _describe_plugin(running, pacer.scanner)
+            | {"training": active.trainer.states.get(running.name, "") if active else ""}
             for pacer in pacers.values()
-            for hosted in pacer.scanner.host.plugins
+            for running in pacer.scanner.runner.plugins
         },
     }
 
@@ -64,27 +64,27 @@ def _describe_scan(pacer: Pacer) -> dict[str, Any]:
     }
 
 
-def _describe_plugin(hosted: Hosted, scanner: Scanner) -> dict[str, Any]:
-    plugin, step = hosted.config, hosted.last
-    attempts = {a.tag: a for a in scanner.attempts if a.plugin == hosted.name}
+def _describe_plugin(running: RunningPlugin, scanner: Scanner) -> dict[str, Any]:
+    plugin, step = running.config, running.last
+    attempts = {a.tag: a for a in scanner.attempts if a.plugin == running.name}
     moves = {}
     for mv in plugin.mvs:
-        outlet, attempt = scanner.guard.outlets[mv], attempts.get(mv)
+        target, attempt = scanner.guard.writable[mv], attempts.get(mv)
         moves[mv] = {
-            "readback": _number(outlet.readback),
-            "min": _number(outlet.min),
-            "max": _number(outlet.max),
-            "max_move": _number(outlet.max_move),
+            "readback": _number(target.readback),
+            "min": _number(target.min),
+            "max": _number(target.max),
+            "max_move": _number(target.max_move),
             "outcome": attempt.outcome if attempt else None,
             "reason": attempt.reason if attempt else "",
         }
     return {
-        "type": plugin.host.type,
+        "type": plugin.common.type,
         "scan": plugin.scan,
-        "mode": ("active" if hosted.active else "shadow") if plugin.mvs else None,
+        "mode": ("active" if running.active else "shadow") if plugin.mvs else None,
         "quality": str(step.quality),
         "reason": step.reason,
-        "model": hosted.version,
+        "model": running.version,
         "outputs": {
             name: {"value": _number(value.value), "quality": str(value.quality)}
             for name, value in step.outputs.items()

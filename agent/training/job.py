@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..config.catalogue import find_plugin
-from ..config.model import Config, Recipe
+from ..config.model import Config, PluginSpec
 from ..errors import SidecutError
 from ..historian.records import ModelVersion
 from ..historian.settings import HistorianSettings
@@ -15,14 +15,14 @@ from ..historian.store import Historian
 from ..sdk import History, NotReady, Plugin, State, Trained, Window
 from ..sdk.loading import describe_error
 from ..sdk.storage import pack, unpack
-from .past import accepted_labs, digest, labs_known_at, load_past
+from .load_history import accepted_labs, digest, labs_known_at, load_past
 
 
 @dataclass(frozen=True)
 class Job:
     """Plain data, so that it can be sent to the training process."""
 
-    recipe: Recipe
+    spec: PluginSpec
     fingerprint: str
     module: str
     tags: tuple[str, ...]
@@ -43,7 +43,7 @@ class Job:
         plugin = config.plugins[name]
         assert plugin.training is not None
         return cls(
-            recipe=plugin.recipe,
+            spec=plugin.spec,
             fingerprint=plugin.fingerprint,
             module=plugin.module,
             tags=plugin.tags,
@@ -60,11 +60,11 @@ class Job:
 
 
 def fit(
-    recipe: Recipe, history: History, current: State | None, kind: type[Plugin[Any]] | None = None
+    spec: PluginSpec, history: History, current: State | None, kind: type[Plugin[Any]] | None = None
 ) -> Trained:
     """Run the plugin's `train` on a new instance. Raises NotReady or SidecutError."""
     try:
-        trained = recipe.create(kind).train(history, current)
+        trained = spec.create(kind).train(history, current)
     except NotReady:
         raise
     except BaseException as error:
@@ -83,8 +83,8 @@ def pack_model(trained: Trained) -> bytes:
 
 def run_job(job: Job, historian: Historian) -> ModelVersion:
     """Train, and store the result whether it is promoted or not. Raises like `fit`."""
-    name = job.recipe.name
-    if find_plugin(job.recipe.type_name, job.recipe.folder).__module__ != job.module:
+    name = job.spec.name
+    if find_plugin(job.spec.type_name, job.spec.folder).__module__ != job.module:
         raise SidecutError(
             "the plugin's file has changed since it was loaded; run `sidecut reload`"
         )
@@ -103,11 +103,11 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
             current = None  # A damaged model must not stand in the way of its replacement.
 
     if job.dask is None:
-        trained = fit(job.recipe, history, current)
+        trained = fit(job.spec, history, current)
     else:
         from .cluster import run_on_cluster
 
-        trained = run_on_cluster(job.dask, fit, job.recipe, history, current)
+        trained = run_on_cluster(job.dask, fit, job.spec, history, current)
     rows = len(history.times)
     version = ModelVersion(
         plugin=name,

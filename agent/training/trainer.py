@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ..config.model import Config
 from ..errors import SidecutError
-from ..scan.notices import Emit, Notices
+from ..events import Emit, OnceReporter
 from ..sdk import NotReady
 from .job import Job
 from .process import TrainingProcess
@@ -29,7 +29,7 @@ class Trainer:
         self._config = config
         self._now = now
         self._emit = emit
-        self._notices = Notices(emit)
+        self._once = OnceReporter(emit)
         self._queues: dict[bool, dict[str, str]] = {False: {}, True: {}}
         self._processes = {lane: TrainingProcess() for lane in self._queues}
         self._tasks: dict[bool, asyncio.Task[None]] = {}
@@ -99,7 +99,7 @@ class Trainer:
             reason = f": {version.reason}" if version.reason else ""
             self._emit("info", name, f"model {version.version} ({trigger}) is {verdict}{reason}")
         self.states[name] = trouble
-        self._notices.update(name, "training", trouble, "")
+        self._once.update(name, "training", trouble, "")
         # A model for a plugin that lacked one may yet be refused by it, so that waits on too.
         last_delay = (
             0.0 if promoted and trigger != "start" else self._retries.get(name, (0.0, 0.0))[1]

@@ -26,7 +26,7 @@ def activate(
         raise InputError(f"model {number} of {plugin.name} was trained with other settings")
     payload = historian.models.payload(plugin.name, number)
     try:
-        plugin.recipe.create().adopt(unpack(payload))
+        plugin.spec.create().adopt(unpack(payload))
     except Exception as error:
         raise InputError(f"{plugin.name} refuses model {number}: {describe_error(error)}") from None
     historian.models.activate(plugin.name, number, pin=True)

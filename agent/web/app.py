@@ -14,8 +14,8 @@ from starlette.types import ASGIApp
 
 from ..errors import InputError, SidecutError
 from .api import controls, labs, logs, models, monitoring, session, status, trends
+from .auth.request_checks import Json, RequestChecks, error_response
 from .console import Console, Refusal
-from .gate import Gate, Json, error_response
 
 # Not from `mimetypes`, which asks the registry on Windows and may call a script plain text.
 _TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
@@ -45,7 +45,7 @@ def create_app(console: Console) -> ASGIApp:
     app.add_api_route("/static/{name}", _static, include_in_schema=False)
     for kind in (Refusal, SidecutError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _explain)
-    return Gate(app, console)
+    return RequestChecks(app, console)
 
 
 async def _explain(_: Request, error: Exception) -> Response:

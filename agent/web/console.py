@@ -5,18 +5,18 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
+from .. import status_file
 from ..config.model import Config
 from ..errors import SidecutError
 from ..historian.errors import HistorianDown
 from ..historian.records import Event
 from ..historian.store import Historian
 from ..sdk import NotReady
-from ..service import mailbox
 from ..training.job import Job
 from ..training.process import TrainingProcess
-from .directory import Directory
-from .sessions import Sessions
-from .throttle import Throttle
+from .auth.sessions import Sessions
+from .auth.throttle import Throttle
+from .auth.user_cache import UserCache
 
 # Seconds that a request waits for the database.
 _DATABASE_WAIT = 8.0
@@ -46,7 +46,7 @@ class Console:
         self._historian = Historian(
             config.historian, config.data_dir, config.agent.name, _DATABASE_WAIT
         )
-        self.directory = Directory(self._historian)
+        self.user_cache = UserCache(self._historian)
         self.sessions = Sessions(login_code, lambda code: tell("login code", code))
         self.throttle = Throttle()
         self.trainings: dict[str, asyncio.Task[None]] = {}
@@ -55,21 +55,21 @@ class Console:
     @property
     def historian(self) -> Historian:
         """Raises HistorianDown at once while it is known to be down, so that nobody waits."""
-        if trouble := self.directory.trouble:
+        if trouble := self.user_cache.trouble:
             raise HistorianDown(trouble)
         return self._historian
 
     def now(self) -> float:
-        return mailbox.plant_time(self.config.data_dir)
+        return status_file.plant_time(self.config.data_dir)
 
     def status(self) -> dict[str, Any]:
-        return mailbox.read_status(self.config.data_dir)
+        return status_file.read_status(self.config.data_dir)
 
     def record(self, severity: str, source: str, message: str, user: str = "") -> None:
         self.historian.events.add(Event(self.now(), severity, source, message, user))
 
     def close(self) -> None:
-        self.directory.stop()
+        self.user_cache.stop()
         self._historian.close()
 
     def train(self, name: str, user: str) -> None:

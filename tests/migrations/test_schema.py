@@ -11,7 +11,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.historian import schema, tables
+from sidecut.agent.historian.db import schema, tables
 from sidecut.agent.historian.errors import HistorianDown
 from sidecut.agent.historian.settings import HistorianSettings
 from sidecut.agent.historian.store import Historian

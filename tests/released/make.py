@@ -15,13 +15,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecut.agent.cli.common import open_historian
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
-from sidecut.agent.historian.recorder import Recorder
+from sidecut.agent.decisions.modes_and_limits import set_limits, set_mode
+from sidecut.agent.historian.readings.retention import maintain
+from sidecut.agent.historian.recording.recorder import Recorder
 from sidecut.agent.historian.records import Event, LabEntry, User, WriteAttempt
-from sidecut.agent.historian.retention import maintain
-from sidecut.agent.labs.review import review
-from sidecut.agent.service.controls import set_limits, set_mode
+from sidecut.agent.labs.judge_stored import review
 from sidecut.agent.training.job import Job, run_job
 from sidecut.simulators.cstr import Cstr
 from sidecut.simulators.numerics import held_levels
@@ -104,10 +104,10 @@ def fill(folder):
         now = float(times[-2])
         recorder.writes([WriteAttempt(now, "duty", "gpc", -9e3, -2e3, "written", "limited")])
         recorder.close()
-        for hosted in plugins:
-            hosted.capture()
-            if hosted.stored:
-                historian.states.save(hosted.name, hosted.config.fingerprint, now, hosted.stored)
+        for running in plugins:
+            running.capture()
+            if running.stored:
+                historian.states.save(running.name, running.config.fingerprint, now, running.stored)
         maintain(historian, config.historian, now, [])
         expected = {
             "now": now,

@@ -2,9 +2,9 @@
 
 from types import SimpleNamespace
 
-from sidecut.agent.scan.hosted import Hosted
+from sidecut.agent.scan.running_plugin import RunningPlugin
 from sidecut.agent.sdk import Actuator, Quality, Value
-from sidecut.agent.service.keeper import Keeper
+from sidecut.agent.service.plugin_sync import PluginSync
 from tests.rig import query
 
 VIEWS = (
@@ -22,9 +22,11 @@ def refuse_trouble(severity, source, message):
 
 
 def resume(historian, config, now):
-    plugins = [Hosted(plugin, refuse_trouble) for plugin in config.plugins.values()]
-    scan = SimpleNamespace(host=SimpleNamespace(plugins=plugins), guard=SimpleNamespace(outlets={}))
-    Keeper(historian, lambda: None, refuse_trouble).sync(config, [scan], lambda: now)
+    plugins = [RunningPlugin(plugin, refuse_trouble) for plugin in config.plugins.values()]
+    scan = SimpleNamespace(
+        runner=SimpleNamespace(plugins=plugins), guard=SimpleNamespace(writable={})
+    )
+    PluginSync(historian, lambda: None, refuse_trouble).sync(config, [scan], lambda: now)
     return plugins
 
 
@@ -32,11 +34,11 @@ def step(plugins, time, row):
     """Each output that is not bad."""
     values = {tag: Value(value) for tag, value in row.items()}
     outputs = {}
-    for hosted in plugins:
-        actuators = {mv: Actuator(row[mv], -9000, 0, 1000) for mv in hosted.config.mvs}
-        for name, value in hosted.step(time, values, actuators).outputs.items():
+    for running in plugins:
+        actuators = {mv: Actuator(row[mv], -9000, 0, 1000) for mv in running.config.mvs}
+        for name, value in running.step(time, values, actuators).outputs.items():
             if value.quality is not Quality.BAD:
-                outputs[f"{hosted.name}.{name}"] = value.value
+                outputs[f"{running.name}.{name}"] = value.value
     return outputs
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from sidecut.agent.cli.common import open_historian
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
-from sidecut.agent.historian.recorder import Recorder
+from sidecut.agent.historian.recording.recorder import Recorder
 from tests.released.opening import resume, step, views
 from tests.rig import query
 

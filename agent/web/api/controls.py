@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from fastapi import APIRouter
 
-from ...service import controls
-from ..access import Engineer, Operator, TheConsole
+from ...decisions import modes_and_limits
+from ..auth.access import Engineer, Operator, TheConsole
 from ..console import Console, Refusal
 from .fields import Body, Number, Text, find_plugin
 
@@ -38,7 +38,7 @@ def set_mode(name: str, wanted: Mode, caller: Operator, console: TheConsole) -> 
     config, historian = console.config, console.historian
     find_plugin(config, name)
     with _CHANGING_MODE:
-        controls.set_mode(historian, config, name, wanted.mode, caller.name, console.now())
+        modes_and_limits.set_mode(historian, config, name, wanted.mode, caller.name, console.now())
     return {"plugin": name, "mode": wanted.mode}
 
 
@@ -62,7 +62,9 @@ def set_limits(limits: Limits, caller: Engineer, console: TheConsole) -> Any:
                     "move is written, and the watchdog of an active controller stops, until "
                     "someone brings it inside them on the DCS",
                 )
-    controls.set_limits(console.historian, config, tag, low, high, caller.name, console.now())
+    modes_and_limits.set_limits(
+        console.historian, config, tag, low, high, caller.name, console.now()
+    )
     return {"tag": tag, "min": low, "max": high}
 
 

@@ -8,8 +8,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidato
 
 from ...config.model import Config, PluginConfig
 from ...errors import InputError
-from ...files.times import parse_time
-from ...historian.columns import LATEST
+from ...files.cells.times import parse_time
+from ...historian.db.columns import LATEST
 from ..console import Refusal
 
 LARGEST = 1e30

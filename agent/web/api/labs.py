@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query
 
 from ...errors import InputError
-from ...files.numbers import parse_lab_value
+from ...files.cells.numbers import parse_lab_value
 from ...historian.records import LabEntry
 from ...historian.store import Historian
-from ...labs.entering import enter, overrule
+from ...labs.from_person import enter, overrule
 from ...times import format_time
-from ..access import READING, Operator, TheConsole
+from ..auth.access import READING, Operator, TheConsole
+from ..auth.request_checks import Json
 from ..console import Refusal
-from ..gate import Json
 from .fields import LARGEST, Body, NumberOrText, Text, find_plugin, finite, read_time
 
 router = APIRouter(prefix="/api/labs")
@@ -63,7 +63,7 @@ def list_results(
         raise InputError(f"limit: at most {_MOST_WITH_ESTIMATES} together with plugin")
     else:
         estimator = find_plugin(config, plugin)
-        age = max(3 * estimator.recipe.period, 5.0)
+        age = max(3 * estimator.spec.period, 5.0)
         names = {name for name in estimator.labs if wanted in (None, name)}
         found = [it for name in names for it in historian.labs.list(name, status, limit, since)]
         entries = [

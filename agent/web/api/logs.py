@@ -9,9 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from ...config.model import Config
 from ...errors import InputError
-from ...historian.sheets import WRITERS, Kind, Sheet
-from ..access import READING, TheConsole
-from ..gate import Json
+from ...historian.export.formats import WRITERS, Kind, Sheet
+from ..auth.access import READING, TheConsole
+from ..auth.request_checks import Json
 from .fields import Text, finite, read_time
 
 router = APIRouter(prefix="/api", dependencies=READING)

@@ -9,9 +9,9 @@ from starlette.concurrency import run_in_threadpool
 
 from ...errors import InputError
 from ...training import versions
-from ..access import READING, Engineer, TheConsole
+from ..auth.access import READING, Engineer, TheConsole
+from ..auth.request_checks import Json
 from ..console import Refusal
-from ..gate import Json
 from .fields import Body, find_plugin
 
 router = APIRouter(prefix="/api/plugins/{name}")
@@ -45,7 +45,7 @@ async def train_model(name: str, caller: Engineer, console: TheConsole) -> Any:
     """Start a training. Its outcome is an event, and usually a new version. Needs an engineer."""
     plugin = find_plugin(console.config, name)
     if plugin.training is None:
-        raise InputError(f"{name} ({plugin.host.type}) has nothing to train")
+        raise InputError(f"{name} ({plugin.common.type}) has nothing to train")
     if name in console.trainings:
         raise Refusal(409, f"{name} is being trained already")
     await run_in_threadpool(console.record, "info", name, "a training was asked for", caller.name)

@@ -10,9 +10,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ...historian.errors import HistorianDown
-from ..access import READING, TheConsole, identify, reads_without_login
+from ..auth.access import READING, TheConsole, identify, reads_without_login
+from ..auth.request_checks import Json
 from ..console import Console, Refusal
-from ..gate import Json
 from ..health import judge_health
 
 router = APIRouter()
@@ -44,7 +44,7 @@ async def get_metrics(console: TheConsole) -> Response:
 
 
 def _health(console: Console, status: dict[str, Any]) -> tuple[str, list[str]]:
-    return judge_health(status, list(console.config.scans), console.directory.trouble)
+    return judge_health(status, list(console.config.scans), console.user_cache.trouble)
 
 
 class _Metrics(Collector):
@@ -57,7 +57,7 @@ class _Metrics(Collector):
         yield _family("up", "1 unless /healthz says down.", [], {(): verdict != "down"})
         yield _family("active", "0 for a standby.", [], {(): status["state"] == "running"})
         if status["state"] in ("running", "standby"):
-            yield from _historian(status["historian"], self._console.directory.trouble)
+            yield from _historian(status["historian"], self._console.user_cache.trouble)
             links = {(name,): link["connected"] for name, link in status["links"].items()}
             yield _family("link_connected", "1 while it is connected.", ["server"], links)
             yield from _scans(status["scans"], status["time"])

@@ -11,7 +11,7 @@ from starlette.concurrency import run_in_threadpool
 from ...errors import InputError
 from ...historian.errors import HistorianDown
 from ...historian.records import User
-from ..access import (
+from ..auth.access import (
     USERS_OUT_OF_REACH,
     Caller,
     TheConsole,
@@ -19,10 +19,10 @@ from ..access import (
     identify,
     reads_without_login,
 )
-from ..accounts import LONGEST_PASSWORD, password_matches
+from ..auth.accounts import LONGEST_PASSWORD, password_matches
+from ..auth.sessions import DEMO_USER
+from ..auth.throttle import FREE_TRIES, TooManyTries
 from ..console import Console, Refusal
-from ..sessions import DEMO_USER
-from ..throttle import FREE_TRIES, TooManyTries
 from .fields import Body, Text
 
 router = APIRouter(prefix="/api/session")
@@ -74,7 +74,7 @@ async def log_out(request: Request, response: Response, console: TheConsole) -> 
 
 
 async def _check_password(login: Login, address: str, console: Console) -> User:
-    directory = console.directory
+    directory = console.user_cache
     try:
         await run_in_threadpool(directory.refresh)
     except HistorianDown:

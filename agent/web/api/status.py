@@ -5,8 +5,8 @@ from typing import Any
 from fastapi import APIRouter
 
 from ...config.model import Config, PluginConfig
-from ..access import READING, TheConsole
-from ..gate import Json
+from ..auth.access import READING, TheConsole
+from ..auth.request_checks import Json
 from ..health import is_late
 
 router = APIRouter(dependencies=READING)
@@ -24,7 +24,7 @@ async def get_status(console: TheConsole) -> Any:
         status |= {"links": {}, "scans": {}, "plugins": {}}
     historian = {"ok": True, "reason": "", "spooled_bytes": 0, "lost_rows": 0}
     historian |= status.get("historian", {})
-    if trouble := console.directory.trouble:
+    if trouble := console.user_cache.trouble:
         historian |= {"ok": False, "reason": trouble}
     plugins = {
         name: _describe(plugin, status["plugins"].get(name, {}), config)
@@ -67,7 +67,7 @@ def _describe(plugin: PluginConfig, live: dict[str, Any], config: Config) -> dic
             "widest": [write.min, write.max],
         }
     return {
-        "type": plugin.host.type,
+        "type": plugin.common.type,
         "scan": plugin.scan,
         "mode": None,
         "quality": None,
@@ -77,7 +77,7 @@ def _describe(plugin: PluginConfig, live: dict[str, Any], config: Config) -> dic
         **live,
         "inputs": [tag for tag in plugin.tags if tag not in plugin.mvs],
         "estimates": plugin.labs[0] if len(plugin.labs) == 1 and "value" in outputs else None,
-        "period": plugin.recipe.period,
+        "period": plugin.spec.period,
         "written_units": {tag: config.unit(tag) for tag in plugin.written},
         "trainable": plugin.training is not None,
         "outputs": {name: it | {"unit": units.get(name, "")} for name, it in outputs.items()},

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 
 from ...errors import InputError
-from ..access import READING, TheConsole
-from ..gate import Json
+from ..auth.access import READING, TheConsole
+from ..auth.request_checks import Json
 from .fields import Text, finite, read_time
 
 router = APIRouter(prefix="/api", dependencies=READING)

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sidecut.agent.cli.listing import toml_text
 from sidecut.agent.cli.main import run_command
+from sidecut.agent.cli.support.listing import toml_text
 from sidecut.agent.config.load import load_config
 from sidecut.agent.opcua.certificates import CertificateStore
 from sidecut.agent.opcua.link import Link

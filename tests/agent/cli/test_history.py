@@ -4,11 +4,11 @@ import time
 import numpy as np
 import pytest
 
-from sidecut.agent.cli.common import open_historian
 from sidecut.agent.cli.main import run_command
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
-from sidecut.agent.historian import importing
 from sidecut.agent.historian.errors import HistorianDown
+from sidecut.agent.historian.readings import importing
 from tests.agent.historian.support import START, load, sql
 
 CONFIG = """

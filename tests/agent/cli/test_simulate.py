@@ -8,7 +8,7 @@ import pytest
 import typer
 from asyncua.sync import Client
 
-from sidecut.agent.cli.simulate import PASSWORD_VARIABLE, USER_VARIABLE, simulate
+from sidecut.agent.cli.commands.simulate import PASSWORD_VARIABLE, USER_VARIABLE, simulate
 from sidecut.agent.errors import InputError, SidecutError
 
 

@@ -6,7 +6,7 @@ import pytest
 from sidecut.agent.cli.main import run_command
 from sidecut.agent.config.load import load_config
 from sidecut.agent.historian.store import Historian
-from sidecut.agent.web import accounts
+from sidecut.agent.web.auth import accounts
 
 
 @pytest.fixture

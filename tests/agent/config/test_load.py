@@ -80,7 +80,11 @@ def test_plugins_are_ordered_and_paths_start_at_the_file(tmp_path):
         ("mode =", "mod =", "plugins[control].mod: unknown key; did you mean 'mode'?"),
         ('"active"', '"activ"', "did you mean 'active'?"),
         ('"soft_sensor"', '"softsensor"', "unknown type 'softsensor'; did you mean 'soft_sensor'?"),
-        ('["outlet"]', '["Outlet"]', "[pen].inputs: unknown tag 'Outlet'; did you mean 'outlet'?"),
+        (
+            '["outlet"]',
+            '["Outlet"]',
+            "[pen].inputs: unknown tag 'Outlet'; did you mean 'outlet'?",
+        ),
         ('"pen.value"', '"pen.valeu"', "unknown tag 'pen.valeu'; did you mean 'pen.value'?"),
         ('"pen.value"', '"pem.value"', "unknown tag 'pem.value'; did you mean 'pen.value'?"),
         ('lab = "penetration"', 'lab = "pentration"', "did you mean 'penetration'?"),

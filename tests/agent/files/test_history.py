@@ -265,7 +265,7 @@ def test_a_short_row_is_reported(tmp_path):
 
 
 def test_evidence_at_the_end_decides_the_first_chunk(tmp_path, monkeypatch):
-    monkeypatch.setattr("sidecut.agent.files.delimited._BLOCK_CHARACTERS", 200)
+    monkeypatch.setattr("sidecut.agent.files.formats.delimited._BLOCK_CHARACTERS", 200)
     rows = "".join(f"02/03/2024 08:{minute:02};1.234\n" for minute in range(60))
     path = save(tmp_path, f"time;a\n{rows}02/13/2024 08:00;0,5\n")
     file = HistoryFile(path, FileOptions())

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.files.numbers import parse_lab_value, readings
+from sidecut.agent.files.cells.numbers import parse_lab_value, readings
 from tests.agent.files.samples import read
 
 

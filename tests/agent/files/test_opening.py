@@ -6,7 +6,7 @@ import pytest
 
 from sidecut.agent.errors import InputError
 from sidecut.agent.files import limits
-from sidecut.agent.files.encoding import decode_text
+from sidecut.agent.files.formats.encoding import decode_text
 from sidecut.agent.files.options import FileOptions
 from tests.agent.files.samples import read, read_path
 

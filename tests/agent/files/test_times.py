@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sidecut.agent.errors import InputError
+from sidecut.agent.files.cells.times import parse_time
+from sidecut.agent.files.cells.zones import both_passes
 from sidecut.agent.files.options import FileOptions
-from sidecut.agent.files.times import parse_time
-from sidecut.agent.files.zones import both_passes
 from tests.agent.files.samples import read, utc
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -164,7 +164,7 @@ def local(time):
 def test_row_order_tells_the_passes_of_the_repeated_hour(
     tmp_path, monkeypatch, layout, direction, minutes
 ):
-    monkeypatch.setattr("sidecut.agent.files.delimited._BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr("sidecut.agent.files.formats.delimited._BLOCK_CHARACTERS", 100)
     times = np.arange(utc("2024-10-26 22:00"), utc("2024-10-27 05:00"), minutes * 60).tolist()
     if layout == "wide":
         rows = ["time,a,b", *(f"{local(time)},{time},{time}" for time in times[::direction])]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import sqlalchemy as sa
 
-from sidecut.agent.historian.recorder import Recorder
+from sidecut.agent.historian.recording.recorder import Recorder
 from sidecut.agent.historian.settings import HistorianSettings
 from sidecut.agent.historian.store import Historian
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from sidecut.agent.historian.readings.rollups import roll_up
 from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, WriteAttempt
-from sidecut.agent.historian.rollups import roll_up
 from sidecut.agent.historian.store import Historian
 from tests.agent.historian.support import DAY, HOUR, START, record, recording, sql
 

@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 from python_calamine import CalamineWorkbook
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.historian import export, sheets
-from sidecut.agent.historian.export import VIEWS, history_sheet, view_sheet
+from sidecut.agent.historian.export import formats as sheets
+from sidecut.agent.historian.export import views as export
+from sidecut.agent.historian.export.formats import WRITERS, Sheet, defused, restored
+from sidecut.agent.historian.export.views import VIEWS, history_sheet, view_sheet
+from sidecut.agent.historian.readings.rollups import roll_up
 from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, WriteAttempt
-from sidecut.agent.historian.rollups import roll_up
-from sidecut.agent.historian.sheets import WRITERS, Sheet, defused, restored
 from tests.agent.historian.support import DAY, START, load, record
 
 FORMULA = '=SUM(1,2);@A1\n+"ü"'

@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.historian import intake
-from sidecut.agent.historian import recorder as recorder_module
 from sidecut.agent.historian.errors import HistorianDown
-from sidecut.agent.historian.recorder import Recorder
+from sidecut.agent.historian.recording import memory_queue as intake
+from sidecut.agent.historian.recording import recorder as recorder_module
+from sidecut.agent.historian.recording.recorder import Recorder
+from sidecut.agent.historian.recording.spool import Spool, SpoolFailed
 from sidecut.agent.historian.records import Event, LabEntry, WriteAttempt
 from sidecut.agent.historian.settings import HistorianSettings
-from sidecut.agent.historian.spool import Spool, SpoolFailed
 from sidecut.agent.historian.store import Historian
 from tests.agent.historian.support import START, record, recording, sql
 from tests.postgres import PASSWORD
@@ -211,10 +211,10 @@ def disk_full(monkeypatch):
     """While set, the spool's file cannot grow: SQLite reports that as it does a full disk."""
     full, append = threading.Event(), Spool.append
 
-    def limited(self, parcels):
+    def limited(self, items):
         with self._using() as connection:
             connection.execute(f"PRAGMA max_page_count = {1 if full.is_set() else 10**9}")
-        return append(self, parcels)
+        return append(self, items)
 
     monkeypatch.setattr(Spool, "append", limited)
     return full

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.historian import importing, series
-from sidecut.agent.historian.deleting import count_readings, delete_readings
-from sidecut.agent.historian.rollups import roll_up
+from sidecut.agent.historian.readings import importing, series
+from sidecut.agent.historian.readings.deleting import count_readings, delete_readings
+from sidecut.agent.historian.readings.rollups import roll_up
 from sidecut.agent.sdk import History, LabResult, Window
 from tests.agent.historian.support import DAY, HOUR, START, load, record, sql
 

@@ -5,9 +5,9 @@ import threading
 import numpy as np
 import pytest
 
-from sidecut.agent.historian import retention, rollups, series
+from sidecut.agent.historian.readings import retention, rollups, series
+from sidecut.agent.historian.readings.retention import maintain
 from sidecut.agent.historian.records import Event, LabEntry, WriteAttempt
-from sidecut.agent.historian.retention import maintain
 from sidecut.agent.historian.settings import HistorianSettings
 from sidecut.agent.sdk import LabResult, Window
 from tests.agent.historian.support import DAY, HOUR, START, load, record, sql

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sidecut.agent.historian.recorder import Recorder
+from sidecut.agent.historian.recording.recorder import Recorder
+from sidecut.agent.historian.recording.spool import Spool
 from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, WriteAttempt
 from sidecut.agent.historian.settings import HistorianSettings
-from sidecut.agent.historian.spool import Spool
 from sidecut.agent.historian.store import Historian
 
 

@@ -6,10 +6,10 @@ from contextlib import closing
 
 import pytest
 
-from sidecut.agent.cli.common import open_historian
 from sidecut.agent.cli.main import run_command
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
-from sidecut.agent.labs.sources import LabSource
+from sidecut.agent.labs.from_folder_or_lims import LabSource
 from tests.rig import messages, more_scans, query, running, still_plant, write_config
 from tests.waiting import until
 

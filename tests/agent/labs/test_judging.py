@@ -3,7 +3,7 @@ import pytest
 
 from sidecut.agent.config.tables import LabSettings
 from sidecut.agent.historian.records import LabEntry
-from sidecut.agent.labs.judging import Expectation
+from sidecut.agent.labs.blunder_rule import Expectation
 from sidecut.agent.replay.lab_book import LabBook
 
 NOISE = np.random.default_rng(0).normal(0, 3, 40)

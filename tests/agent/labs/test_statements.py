@@ -4,11 +4,11 @@ import math
 
 import pytest
 
-from sidecut.agent.cli.common import open_historian
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
 from sidecut.agent.files.labs import LabRow
-from sidecut.agent.labs.importing import as_entries, store_rows
-from sidecut.agent.labs.judging import Expectation
+from sidecut.agent.labs.blunder_rule import Expectation
+from sidecut.agent.labs.from_rows import as_entries, store_rows
 from sidecut.agent.replay.lab_book import LabBook
 
 SAMPLED = 1.7e9

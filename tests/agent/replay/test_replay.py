@@ -11,7 +11,7 @@ from sidecut.agent.errors import InputError
 from sidecut.agent.historian.records import LabEntry
 from sidecut.agent.replay.baselines import hold_last_lab, pls_with_bias
 from sidecut.agent.replay.engine import replay
-from sidecut.agent.replay.record import hold_values
+from sidecut.agent.replay.recorded_plant import hold_values
 from sidecut.agent.replay.scoring import compare
 from sidecut.agent.sdk import History, LabResult
 from sidecut.agent.times import format_time

@@ -10,7 +10,7 @@ from sidecut.agent.config.load import build_config
 from sidecut.agent.historian.records import LabEntry
 from sidecut.agent.replay import report
 from sidecut.agent.replay.engine import Outcome
-from sidecut.agent.replay.record import Record
+from sidecut.agent.replay.recorded_plant import RecordedPlant
 from sidecut.agent.replay.scoring import compare
 from sidecut.agent.sdk import History, Trained
 from tests.agent.web.browser import chromium, watched_page
@@ -41,7 +41,7 @@ def arguments():
         for it in ["held" if row == 4100 else "accepted"]
     ]
     outcome = Outcome(
-        Record(History(times[-1], times, {ODD: wave, "valve": wave})),
+        RecordedPlant(History(times[-1], times, {ODD: wave, "valve": wave})),
         times[0],
         rows=list(range(ROWS)),
         outputs={"pen.value": value, "pen.low": value - 2, "pen.high": value + 2}

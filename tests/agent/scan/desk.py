@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from sidecut.agent.config.load import build_config
-from sidecut.agent.scan.field import Frame
-from sidecut.agent.scan.scanner import Board, Scanner, Tick
+from sidecut.agent.scan.scanner import Scanner, SharedOutputs, Tick
+from sidecut.agent.scan.tag_io import Frame
 from sidecut.agent.sdk import History, Quality
 
 PUSH = {"name": "push", "type": "tests.probes:Push", "wish": "wish", "mv": "sp", "mode": "active"}
@@ -42,14 +42,14 @@ class Desk:
             self,
             self,
             lambda severity, source, message: self.events.append(f"{source}: {message}"),
-            Board(),
-            authority=lambda: self.may_write_until,
+            SharedOutputs(),
+            may_write_until=lambda: self.may_write_until,
             threaded=threaded,
         )
-        self.plugins = {hosted.name: hosted for hosted in self.scanner.host.plugins}
-        for hosted in self.plugins.values():
-            hosted.begin(None, History(0.0))
-            hosted.prepare()
+        self.plugins = {running.name: running for running in self.scanner.runner.plugins}
+        for running in self.plugins.values():
+            running.begin(None, History(0.0))
+            running.prepare()
 
     async def scan(self, allowance=60.0):
         """What was sent in this scan."""

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from sidecut.agent.config.tables import TagSettings
-from sidecut.agent.scan.checks import InputChecks
-from sidecut.agent.scan.field import Frame
+from sidecut.agent.scan.input_checks import InputChecks
+from sidecut.agent.scan.tag_io import Frame
 
 
 def verdicts(settings, values, age=0.0):

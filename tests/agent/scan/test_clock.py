@@ -48,7 +48,7 @@ async def test_an_overrun_skips_ticks_and_counts_them():
             await clock.sleep(3.2)
 
     desk = Desk()
-    scanner = SimpleNamespace(scan=scan, config=desk.config, host=desk.scanner.host)
+    scanner = SimpleNamespace(scan=scan, config=desk.config, runner=desk.scanner.runner)
     pacer = Pacer(scanner, clock, lambda *event: events.append(event[2]))
     await until(lambda: len(times) >= 4)
     await pacer.stop()

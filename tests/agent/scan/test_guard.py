@@ -110,16 +110,16 @@ async def test_a_setpoint_outside_the_limits_is_not_pulled_back():
 async def test_limits_can_be_narrowed_but_not_widened():
     desk = Desk(PUSH, write={"min": 0, "max": 100})
     desk.values["wish"] = 500
-    desk.scanner.guard.outlets["sp"].narrow(None, 60)
+    desk.scanner.guard.writable["sp"].narrow(None, 60)
     assert (await desk.scan())["sp"] == 60
-    desk.scanner.guard.outlets["sp"].narrow(-500, 500)
+    desk.scanner.guard.writable["sp"].narrow(-500, 500)
     assert (await desk.scan())["sp"] == 100
 
 
 @pytest.mark.parametrize(("high", "sent"), [(46, {"sp": 46, "beat": 1}), (44, {})])
 async def test_narrowed_limits_are_entered_in_one_move_or_not_at_all(high, sent):
     desk = Desk(PUSH)
-    desk.scanner.guard.outlets["sp"].narrow(None, high)
+    desk.scanner.guard.writable["sp"].narrow(None, high)
     assert await desk.scan() == sent
 
 
@@ -273,7 +273,7 @@ def test_no_sequence_gets_a_value_past_a_limit(sequence, rounding):
             elif kind == "active":
                 desk.plugins[first].active = second
             elif kind == "narrow":
-                desk.scanner.guard.outlets["sp"].narrow(first, second)
+                desk.scanner.guard.writable["sp"].narrow(first, second)
                 low, high = max(first, 0), min(second, 100)
             else:
                 desk.qualities.clear()
@@ -285,6 +285,6 @@ def test_no_sequence_gets_a_value_past_a_limit(sequence, rounding):
                 assert abs(value - before["sp"]) <= 5 + 1e-12
                 assert before["remote"] == 1 and math.isfinite(before["wish"])
                 assert not any(desk.qualities.values())
-                assert sum(hosted.active for hosted in desk.plugins.values()) == 1
+                assert sum(running.active for running in desk.plugins.values()) == 1
 
     asyncio.run(play())

@@ -14,7 +14,7 @@ from sidecut.agent.config.load import load_config
 from sidecut.agent.errors import SidecutError
 from sidecut.agent.scan.clock import SteppedClock
 from sidecut.agent.service.agent import Agent
-from sidecut.agent.service.mailbox import write_status
+from sidecut.agent.status_file import write_status
 from tests.rig import (
     SIDECUT,
     command,
@@ -120,28 +120,28 @@ async def test_a_reload_leaves_untouched_scans_alone(tmp_path, dcs, capsys):
     path = write_config(tmp_path, dcs, PUSH + OTHER)
     async with running(path) as agent:
         await more_scans(agent)
-        fast, other = agent.duty.pacers["fast"], agent.duty.pacers["other"]
+        fast, other = agent.active.pacers["fast"], agent.active.pacers["other"]
 
         write_config(tmp_path, dcs, PUSH + OTHER.replace('"count.value"', '"outlet"'))
         assert await command("reload", path) == 0
         assert "scans started anew: other" in capsys.readouterr().out
-        assert agent.duty.pacers["fast"] is fast and agent.duty.pacers["other"] is not other
+        assert agent.active.pacers["fast"] is fast and agent.active.pacers["other"] is not other
         await until(lambda: (output(agent, "copy.value") or 0) > 300)
 
         counted = await until(lambda: output(agent, "count.value"))
         write_config(tmp_path, dcs, PUSH.replace("390", "366"))
         assert await command("reload", path) == 0
-        assert list(agent.duty.pacers) == ["fast"]
+        assert list(agent.active.pacers) == ["fast"]
         assert await until(lambda: output(agent, "count.value")) > counted
         await until(lambda: setpoints(dcs)[-1] < max(setpoints(dcs)))
 
-        fast = agent.duty.pacers["fast"]
+        fast = agent.active.pacers["fast"]
         for bad, words in [("oops", "not valid TOML"), ('[agent]\nname = "x"', "needs a restart")]:
             write_config(tmp_path, dcs, PUSH + bad)
             agent.reload()
             await until(lambda: words in agent.status()["answer"]["message"])  # noqa: B023
             await more_scans(agent)
-        assert agent.duty.pacers["fast"] is fast
+        assert agent.active.pacers["fast"] is fast
 
         # A broken file must not take away the commands that show and stop the writes.
         write_config(tmp_path, dcs, PUSH + "oops")

@@ -1,9 +1,15 @@
 import pytest
 
-from sidecut.agent.cli.common import open_historian
+from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import build_config
+from sidecut.agent.decisions.modes_and_limits import (
+    forget_outdated,
+    limits_of,
+    mode_of,
+    set_limits,
+    set_mode,
+)
 from sidecut.agent.errors import InputError
-from sidecut.agent.service.controls import forget_outdated, limits_of, mode_of, set_limits, set_mode
 from tests.agent.scan.desk import PUSH
 
 

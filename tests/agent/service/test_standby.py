@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 
 import pytest
 
-from sidecut.agent.service.mailbox import read_status
+from sidecut.agent.status_file import read_status
 from tests.field.proxy import Proxy
 from tests.postgres import cluster, postgres_url  # noqa: F401
 from tests.rig import SIDECUT, command, still_plant, write_config

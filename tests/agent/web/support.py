@@ -9,13 +9,13 @@ from functools import cache
 import httpx
 from argon2 import PasswordHasher
 
+from sidecut.agent import status_file
 from sidecut.agent.config.load import build_config
 from sidecut.agent.historian.records import Token, User
-from sidecut.agent.service import mailbox
-from sidecut.agent.web import accounts
 from sidecut.agent.web.app import create_app
+from sidecut.agent.web.auth import accounts
 from sidecut.agent.web.console import Console
-from sidecut.agent.web.detached import detach
+from sidecut.agent.web.process.detached import detach
 
 ODD = '=cmd|<script>a/b.c "é" \\</script>'
 PASSWORD = "correct horse"
@@ -86,7 +86,7 @@ def write_status(config, *, scan=None, **changes):
         "plugins": {"hold": hold | {"outputs": {ODD: {"value": 41.0, "quality": "good"}}}},
     }
     config.data_dir.mkdir(parents=True, exist_ok=True)
-    mailbox.write_status(config.data_dir, status | changes)
+    status_file.write_status(config.data_dir, status | changes)
 
 
 @asynccontextmanager
@@ -94,7 +94,7 @@ async def open_console(folder, login_code=None, **tables):
     """Yields a client, which has the console as `.console`."""
     console = Console(detach(make_config(folder, **tables)), login_code)
     add_users(console.historian)
-    console.directory.refresh()
+    console.user_cache.refresh()
     write_status(console.config)
     transport = httpx.ASGITransport(create_app(console))
     try:

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from sidecut.agent.historian.records import User
-from sidecut.agent.web import accounts
-from sidecut.agent.web.sessions import LIFETIME, Sessions
-from sidecut.agent.web.throttle import FREE_TRIES, Throttle, TooManyTries
+from sidecut.agent.web.auth import accounts
+from sidecut.agent.web.auth.sessions import LIFETIME, Sessions
+from sidecut.agent.web.auth.throttle import FREE_TRIES, Throttle, TooManyTries
 from tests.agent.web.support import ODD, PASSWORD, bearer, open_console
 
 SHADOW = ("/api/plugins/hold/mode", {"mode": "shadow"})

@@ -216,7 +216,7 @@ async def test_it_answers_while_the_database_is_down(tmp_path, cluster, postgres
             assert (await client.post("/api/session", json=login)).is_success
         finally:
             cluster.start()
-        client.console.directory.start()
-        while client.console.directory.trouble:
+        client.console.user_cache.start()
+        while client.console.user_cache.trouble:
             await asyncio.sleep(0.02)
         assert (await post_lab(client, value=800)).status_code == 201

@@ -12,7 +12,7 @@ from unittest.mock import patch
 import pytest
 from playwright.sync_api import expect
 
-from sidecut.agent.cli.demo_parts.plant import simulated_plant
+from sidecut.agent.cli.demo.plant import simulated_plant
 from sidecut.simulators.dcs.server import StandInDcs
 from tests.agent.web.browser import chromium, watched_page
 from tests.agent.web.support import PASSWORD, add_users

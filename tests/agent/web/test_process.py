@@ -15,9 +15,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from sidecut.agent.errors import InputError
-from sidecut.agent.web import process
-from sidecut.agent.web.listening import tls_context
-from sidecut.agent.web.process import ConsoleProcess
+from sidecut.agent.web.process import supervisor as process
+from sidecut.agent.web.process.listening import tls_context
+from sidecut.agent.web.process.supervisor import ConsoleProcess
 from tests.agent.web.support import CONFIG, make_config
 
 PLUGIN = """
@@ -31,7 +31,7 @@ PARENT = """
 import asyncio, sys
 from pathlib import Path
 from sidecut.agent.config.load import build_config
-from sidecut.agent.web.process import ConsoleProcess
+from sidecut.agent.web.process.supervisor import ConsoleProcess
 
 async def main():
     config = build_config({"web": {"port": 0}}, Path(sys.argv[1]) / "agent.toml")

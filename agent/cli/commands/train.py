@@ -1,0 +1,41 @@
+"""`sidecut train`."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from ...errors import InputError, SidecutError
+from ...status_file import plant_time
+from ..support.common import DEFAULT_CONFIG, ConfigOption, open_historian, time_flag
+from .models import NameArgument, print_version
+
+
+def train(
+    name: NameArgument,
+    since: Annotated[
+        str | None, typer.Option("--from", help="Use no data before this time.")
+    ] = None,
+    until: Annotated[str | None, typer.Option("--to", help="Use no data after this time.")] = None,
+    path: ConfigOption = DEFAULT_CONFIG,
+) -> None:
+    """Train a plugin now, from the historian. A running agent takes over a promoted model."""
+    from ...config.load import load_config
+    from ...sdk import NotReady
+    from ...training.job import Job, run_job
+
+    config = load_config(path)
+    plugin = config.plugin(name)
+    if plugin.training is None:
+        raise InputError(f"{name} ({plugin.common.type}) has nothing to train")
+    first = None if since is None else time_flag("--from", since, config.files)
+    last = None if until is None else time_flag("--to", until, config.files)
+    if first is not None and last is not None and first >= last:
+        raise InputError("--from must lie before --to")
+    job = Job.of(config, name, "manual", plant_time(config.data_dir))
+    with open_historian(config) as historian:
+        try:
+            version = run_job(replace(job, since=first, until=last), historian)
+        except NotReady as waiting:
+            raise SidecutError(f"{name} was not trained: {waiting}") from None
+    print_version(version)

@@ -1,0 +1,90 @@
+"""The calendar jobs: retention, lab polling and periodic retraining. No scan is paced here."""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from ..config.model import Config
+from ..events import Emit, OnceReporter
+from ..historian.errors import HistorianDown
+from ..historian.readings.retention import maintain
+from ..historian.store import Historian
+from ..labs.from_folder_or_lims import LabSource
+from ..sdk.loading import describe_error
+from ..threads import Worker
+from ..training.trainer import Trainer
+
+_MAINTAIN_EVERY = 3600.0
+_FIRST_MAINTENANCE = 60.0
+# How often the age of a model is compared with `retrain_every`, at most.
+_LOOK_AT_MODELS_EVERY = 60.0
+
+
+class PeriodicJobs:
+    """Each job has a thread of its own, so a LIMS that hangs holds up nothing else."""
+
+    def __init__(
+        self,
+        config: Config,
+        historian: Historian,
+        trainer: Trainer,
+        now: Callable[[], float],
+        emit: Emit,
+    ) -> None:
+        self._config = config
+        self._historian = historian
+        self._trainer = trainer
+        self._now = now
+        self._once = OnceReporter(emit)
+        self._workers: dict[str, Worker] = {}
+        self._closed = threading.Event()
+        self._loop = asyncio.get_running_loop()
+        self._scheduler = AsyncIOScheduler(
+            timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
+        )
+        self._add("maintenance", self._maintain, _MAINTAIN_EVERY, _FIRST_MAINTENANCE)
+        for name, source in config.lab_sources.items():
+            poll = LabSource(name, config, historian, now, emit).poll
+            self._add(f"lab source {name}", poll, source.poll, 0.0)
+        for name, plugin in config.plugins.items():
+            if every := plugin.common.retrain_every:
+                look = min(every, _LOOK_AT_MODELS_EVERY)
+                self._add(f"retraining of {name}", partial(self._retrain, name, every), look, look)
+        self._scheduler.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._scheduler.shutdown(wait=False)
+        for worker in self._workers.values():
+            worker.close()
+
+    def _add(self, name: str, work: Callable[[], None], every: float, first: float) -> None:
+        self._workers[name] = Worker(name)
+        job: Callable[[], Awaitable[None]] = partial(self._run, name, work)
+        start = datetime.now(UTC) + timedelta(seconds=first)
+        self._scheduler.add_job(job, "interval", seconds=every, next_run_time=start, name=name)
+
+    async def _run(self, name: str, work: Callable[[], None]) -> None:
+        trouble = ""
+        try:
+            await self._workers[name].run(work)
+        except (HistorianDown, asyncio.CancelledError):
+            return  # The recorder reports the first; the second is the agent stopping.
+        except Exception as error:
+            trouble = f"the job failed: {describe_error(error)}"
+        self._once.update(name, "job", trouble, "the job works again", "error")
+
+    def _maintain(self) -> None:
+        plugins = self._config.plugins.values()
+        keep = [(p.tags, p.labs, w) for p in plugins for w in (p.training, p.memory) if w]
+        maintain(self._historian, self._config.historian, self._now(), keep, stopping=self._closed)
+
+    def _retrain(self, name: str, every: float) -> None:
+        """By the age of the newest version, so that restarts do not put the retraining off."""
+        newest = self._historian.models.list(plugin=name, limit=1)
+        if newest and self._now() - newest[0].trained_at >= every:
+            self._loop.call_soon_threadsafe(self._trainer.request_unless_busy, name, "schedule")
