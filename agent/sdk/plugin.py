@@ -27,8 +27,12 @@ class Trained:
     reason: str = ""
     """Why, or why not."""
     scores: Mapping[str, float] = field(default_factory=dict)
+    """The agent reads two: `rmse`, the error on data that the model had not learned, and
+    `rmse_in_use`, that of `current` on the same data."""
     tables: Mapping[str, Sequence[Mapping[str, float | str]]] = field(default_factory=dict)
     """Shown to the user: a title, and rows that map a column's heading to its cell."""
+    dropped: Sequence[str] = ()
+    """The inputs that the model had to do without, because they were missing or constant."""
 
 
 class Plugin(ABC, Generic[SettingsT]):
