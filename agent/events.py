@@ -1,7 +1,7 @@
 """Turns conditions that are seen in every scan into events that are raised once."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -12,13 +12,12 @@ Emit: TypeAlias = Callable[[Severity, str, str], None]
 
 _BURST = 12
 _UPDATES_PER_EVENT = 20
-# A condition stays the same when only numbers change, or the cause of a tag's being bad.
-_DETAIL = re.compile(r"(?<![\w.])-?\d[\d.,e+:-]*|(?<= is bad)[: ][^;]*")
+_NUMBER = re.compile(r"(?<![\w.])-?\d[\d.,e+:-]*")
 
 
 @dataclass(slots=True)
 class _Condition:
-    told: str = ""
+    told: Hashable = None
     credit: float = _BURST
 
 
@@ -33,16 +32,26 @@ class OnceReporter:
         self._conditions: dict[tuple[str, str], _Condition] = {}
 
     def update(
-        self, source: str, topic: str, trouble: str, over: str, severity: Severity = "warning"
+        self,
+        source: str,
+        topic: str,
+        trouble: str,
+        over: str,
+        severity: Severity = "warning",
+        *,
+        kind: Hashable = None,
     ) -> None:
-        """`trouble` is empty while all is well; `over` is the message for its end, if any."""
+        """`trouble` is empty while all is well; `over` is the message for its end, if any.
+
+        Troubles of one `kind` count as the same. Without it, those do that differ only in numbers.
+        """
         condition = self._conditions.get((source, topic))
         if condition is None:
             if not trouble:
                 return
             condition = self._conditions[source, topic] = _Condition()
         condition.credit = min(condition.credit + 1 / _UPDATES_PER_EVENT, _BURST)
-        kind = _DETAIL.sub("#", trouble)
+        kind = (kind or _NUMBER.sub("#", trouble)) if trouble else None
         if kind != condition.told and condition.credit >= 1:
             condition.told = kind
             condition.credit -= 1

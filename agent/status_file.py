@@ -3,7 +3,6 @@
 They work on every platform, and while the database is down.
 """
 
-import json
 import time
 import uuid
 from contextlib import suppress
@@ -13,29 +12,38 @@ from typing import Any
 from filelock import FileLock
 
 from .errors import InputError, SidecutError
+from .json_file import read_json, write_json
 
 _STATUS = "status.json"
 _REQUEST = "request.json"
-_PATIENCE = 60.0
+_PATIENCE = 90.0
 # The agent writes its status every second.
 STALE_AFTER = 10.0
 
 
 def write_status(data_dir: Path, status: dict[str, Any]) -> None:
-    # A full disk, or a reader on Windows, must not stop the agent; the status then goes stale.
+    # Nothing about this file may stop the agent; the status then goes stale.
     with suppress(OSError):
-        _replace(data_dir / _STATUS, json.dumps(status))
+        write_json(data_dir / _STATUS, status)
 
 
 def read_status(data_dir: Path) -> dict[str, Any]:
     """The last status. `state` is running, standby, stopped, or unresponsive if it is stale."""
     try:
-        status: dict[str, Any] = json.loads((data_dir / _STATUS).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {"state": "stopped", "reason": "", "links": {}, "scans": {}, "plugins": {}}
+        status: dict[str, Any] = read_json(data_dir / _STATUS)
+    except (OSError, ValueError) as error:
+        nothing: dict[str, Any] = {"links": {}, "scans": {}, "plugins": {}}
+        if isinstance(error, FileNotFoundError | NotADirectoryError):
+            return nothing | {"state": "stopped", "reason": ""}
+        return nothing | {"state": "unresponsive", "reason": f"its status cannot be read: {error}"}
     if status["state"] != "stopped" and abs(time.time() - status["written_at"]) > STALE_AFTER:
         status |= {"state": "unresponsive", "reason": "it was killed, or it hangs"}
     return status
+
+
+def has_run(data_dir: Path) -> bool:
+    """Whether an agent has used the folder before."""
+    return any((data_dir / name).exists() for name in (_STATUS, "carryover.json"))
 
 
 def plant_time(data_dir: Path) -> float:
@@ -69,7 +77,13 @@ def ask(data_dir: Path, **request: str) -> str:
             stopped = status["state"] == "stopped"
             raise SidecutError(f"no agent is running on {data_dir}" if stopped else silent)
         if not sent:
-            _replace(data_dir / _REQUEST, json.dumps(request))
+            try:
+                write_json(data_dir / _REQUEST, request)
+            except OSError as error:
+                raise SidecutError(
+                    f"the request cannot be left in {data_dir}: {error.strerror}; SIGHUP reloads "
+                    "without it"
+                ) from None
             sent = True
         time.sleep(0.1)
     if not status["answer"]["accepted"]:
@@ -79,14 +93,8 @@ def ask(data_dir: Path, **request: str) -> str:
 
 def take_request(data_dir: Path) -> dict[str, str] | None:
     try:
-        text = (data_dir / _REQUEST).read_text(encoding="utf-8")
+        request = read_json(data_dir / _REQUEST)
         (data_dir / _REQUEST).unlink()
-        return dict(json.loads(text))
+        return dict(request)
     except (OSError, ValueError):
         return None
-
-
-def _replace(path: Path, text: str) -> None:
-    draft = path.with_suffix(".tmp")
-    draft.write_text(text, encoding="utf-8")
-    draft.replace(path)

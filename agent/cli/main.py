@@ -19,6 +19,7 @@ COMMANDS = (
     "run",
     "status",
     "reload",
+    "rename",
     "replay",
     "train",
     "simulate",

@@ -1,5 +1,7 @@
 """The plugin types that are installed."""
 
+import re
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -7,6 +9,8 @@ from typing import Any, cast
 
 from ..sdk import Plugin, load_class
 from .problems import suggest
+
+_USERS_CLASS = re.compile(r"(?!sidecut\.plugins\.).+:[^\W\d]\w*")
 
 
 @cache
@@ -16,6 +20,12 @@ def installed_plugins() -> dict[str, list[str]]:
     for point in entry_points(group="sidecut.plugins"):
         claims.setdefault(point.name, set()).add(f"{point.module}:{point.attr}")
     return {name: sorted(claims[name]) for name in sorted(claims)}
+
+
+def runs_users_code(kind: str, table: Mapping[str, Any]) -> bool:
+    """False for a built-in plugin, unless a setting names a class, as an observer's model can."""
+    texts = [text for text in table.values() if isinstance(text, str)]
+    return any(map(_USERS_CLASS.fullmatch, [*installed_plugins().get(kind, [kind]), *texts]))
 
 
 def find_plugin(kind: str, folder: Path) -> type[Plugin[Any]]:

@@ -11,9 +11,14 @@ from ..sdk.settings import find_names
 from .catalogue import find_plugin
 from .model import PluginConfig, PluginSpec, ScanConfig
 from .problems import Problems, suggest
-from .tables import CommonPluginSettings, LabSettings, ScanSettings, TagSettings, WriteSettings
-
-GOOD_CODE = 192
+from .tables import (
+    GOOD_CODE,
+    CommonPluginSettings,
+    LabSettings,
+    ScanSettings,
+    TagSettings,
+    WriteSettings,
+)
 
 
 class References:
@@ -135,7 +140,7 @@ class References:
                 self._check_writable(f"{key}.{field}", name)
             else:
                 self._check_readable(f"{key}.{field}", name)
-        if plugin.mvs and not issubclass(plugin.kind, Controller):
+        if plugin.mvs and not (plugin.kind and issubclass(plugin.kind, Controller)):
             self._problems.add(f"{key}.type", "only a Controller can have a setting of type Mv")
         if not plugin.mvs and "mode" in common.model_fields_set:
             self._problems.add(f"{key}.mode", "only a controller that moves a tag has a mode")
@@ -256,6 +261,8 @@ class References:
             name=name,
             period=scan.period,
             watchdog=scan.watchdog,
+            isolate=scan.isolate,
+            max_megabytes=scan.max_megabytes,
             plugins=plugins,
             tags={t: self._tags.get(t) or TagSettings() for t in used if not self._owner(t)},
             foreign_outputs=tuple({t: None for t in used if self._owner(t) not in {None, *own}}),

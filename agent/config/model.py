@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +16,7 @@ from ..historian.settings import HistorianSettings
 from ..opcua.settings import ServerSettings
 from ..sdk import History, Plugin, Window
 from ..sdk.loading import describe_error
+from ..sdk.settings import find_names
 from ..sdk.stepping import Stepper
 from .catalogue import find_plugin
 from .problems import suggest
@@ -50,12 +51,19 @@ class PluginSpec:
             settings, name=self.name, period=self.period, folder=self.folder, units=self.units
         )
 
-    def fingerprint(self, kind: type[Plugin[Any]]) -> str:
+    def find_unchanged(self, module: str) -> type[Plugin[Any]]:
+        """Its class, which must still be in `module`. Raises ValueError."""
+        kind = find_plugin(self.type_name, self.folder)
+        if kind.__module__ != module:
+            raise ValueError("its file has changed since it was loaded; run `sidecut reload`")
+        return kind
+
+    def fingerprint(self, tuning: Collection[str]) -> str:
         """Changes when a stored model or state no longer fits the settings.
 
         It rests on what the user wrote, so that a new release's defaults do not change it.
         """
-        shaping = {key: value for key, value in self.table.items() if key not in kind.tuning}
+        shaping = {key: value for key, value in self.table.items() if key not in tuning}
         text = json.dumps([self.type_name, self.period, shaping], sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -66,17 +74,21 @@ class PluginConfig:
 
     common: CommonPluginSettings
     spec: PluginSpec
-    kind: type[Plugin[Any]]
+    kind: type[Plugin[Any]] | None = field(compare=False)
+    """None once the configuration has been sent to another process."""
     scan: str
     tags: tuple[str, ...]
     """All that it reads, `mvs` included."""
     mvs: tuple[str, ...]
+    cvs: tuple[str, ...]
+    """Of a controller: the tags under `cv`, `cvs` or `bands`, or else all but its mvs."""
     labs: tuple[str, ...]
     outputs: Mapping[str, str] | None
     training: Window | None
     memory: Window
     ranges: Mapping[str, tuple[float, float]]
     fingerprint: str
+    tuning: frozenset[str]
     module: str
     """Of its class. That of a file changes with the file's content."""
 
@@ -85,11 +97,12 @@ class PluginConfig:
         cls,
         common: CommonPluginSettings,
         spec: PluginSpec,
-        kind: type[Plugin[Any]],
+        kind: type[Plugin[Any]] | None,
         scan: str,
         ranges: Mapping[str, tuple[float, float]],
     ) -> Self:
         """Asks an instance of the plugin. Raises ValueError, with the cause, if that fails."""
+        kind = kind or find_plugin(spec.type_name, spec.folder)
         try:
             stepper = Stepper(spec.create(kind))
             training, memory = stepper.plugin.training(), stepper.plugin.memory()
@@ -105,6 +118,8 @@ class PluginConfig:
             and all(isinstance(x, str) for x in chain(*outputs.items()))
         ):
             raise ValueError("`outputs` must return a dict of names and units, or None")
+        named = find_names(stepper.plugin.settings)
+        cvs = [str(name) for key, name in named if key in ("cv", "cvs", "bands")]
         return cls(
             common=common,
             spec=spec,
@@ -112,12 +127,14 @@ class PluginConfig:
             scan=scan,
             tags=stepper.tags,
             mvs=stepper.mvs,
+            cvs=tuple(cvs or (tag for tag in stepper.tags if tag not in stepper.mvs)),
             labs=stepper.labs,
             outputs=None if outputs is None else {str(k): str(v) for k, v in outputs.items()},
             training=training,
             memory=memory,
             ranges=ranges,
-            fingerprint=spec.fingerprint(kind),
+            fingerprint=spec.fingerprint(kind.tuning),
+            tuning=frozenset(kind.tuning),
             module=kind.__module__,
         )
 
@@ -147,12 +164,20 @@ class ScanConfig:
     name: str
     period: float
     watchdog: str | None
+    isolate: bool | None
+    max_megabytes: float
     plugins: tuple[PluginConfig, ...]
     """In dependency order."""
     tags: Mapping[str, TagSettings]
     """All that it reads from the plant."""
     foreign_outputs: tuple[str, ...]
     """The outputs of other scans that it reads."""
+
+    @property
+    def written(self) -> list[str]:
+        """The tags that its plugins write, and its watchdog."""
+        watchdog = [self.watchdog] if self.watchdog else []
+        return [*(tag for plugin in self.plugins for tag in plugin.written), *watchdog]
 
 
 @dataclass(frozen=True)
@@ -169,6 +194,12 @@ class Config:
     labs: Mapping[str, LabSettings]
     lab_sources: Mapping[str, LabSourceSettings]
     scans: Mapping[str, ScanConfig]
+    urls: Mapping[str, str] = field(default_factory=dict)
+    """Of each server. They stay when `servers` is emptied for its passwords."""
+
+    def __post_init__(self) -> None:
+        urls = {name: server.url for name, server in self.servers.items()}
+        object.__setattr__(self, "urls", urls or self.urls)
 
     @property
     def folder(self) -> Path:
@@ -202,6 +233,34 @@ class Config:
             for plugin in self.plugins.values()
             if plugin.labs == (lab,) and (plugin.outputs is None or "value" in plugin.outputs)
         ]
+
+    def upstream(self, plugin: PluginConfig) -> list[PluginConfig]:
+        """The plugin, and all whose outputs reach it directly or through others."""
+        plugins, found = self.plugins, [plugin]
+        for reader in found:
+            for tag in (*reader.tags, *self.needed_to_write(reader)):
+                source = None if tag in self.tags else plugins.get(tag.partition(".")[0])
+                if source is not None and source not in found:
+                    found.append(source)
+        return found
+
+    def downstream(self, plugin: PluginConfig) -> list[PluginConfig]:
+        """Those that write to the plant and depend on the plugin, itself included."""
+        writers = [other for other in self.plugins.values() if other.written]
+        return [other for other in writers if plugin in self.upstream(other)]
+
+    def needed_to_write(self, plugin: PluginConfig) -> list[str]:
+        """The permits and the separate readbacks of the tags that it moves."""
+        tables = [self.tags[mv].write for mv in plugin.mvs if mv in self.tags]
+        return [tag for write in tables if write for tag in (write.permit, write.readback) if tag]
+
+    def without_classes(self) -> Self:
+        """In a form that can be sent to another process: a class from a user's file cannot."""
+        scans = {
+            name: replace(scan, plugins=tuple(replace(p, kind=None) for p in scan.plugins))
+            for name, scan in self.scans.items()
+        }
+        return replace(self, scans=scans)
 
     def unit(self, tag: str) -> str:
         """The unit of a tag or of a plugin's output; empty if it has none."""

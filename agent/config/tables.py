@@ -8,6 +8,8 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 from ..opcua.settings import NodeId
 from ..sdk import Duration, Settings
 
+GOOD_CODE = 192
+"""What a quality tag gets for good, as in OPC DA."""
 Positive = Annotated[float, Field(gt=0)]
 Span = Annotated[Duration, Field(gt=0)]
 
@@ -148,6 +150,11 @@ class ScanSettings(Settings):
     """A writable tag that gets a rolling counter after each whole good scan."""
     record: list[str] = Field(default_factory=list)
     """Tags to record that no plugin reads."""
+    isolate: bool | None = None
+    """With true, the scan's plugins run together in a process of their own; with false, inside the
+    agent. Default: each plugin that runs your own code gets a process, and the others none."""
+    max_megabytes: Annotated[float, Field(ge=100)] = 2000.0
+    """A plugin's process that holds more memory is ended and started again."""
     plugins: list[dict[str, Any]] = Field(default_factory=list)
     """Written as `[[scans.NAME.plugins]]`, in any order."""
 

@@ -10,6 +10,7 @@ from .stores.labs import Labs
 from .stores.lease import Leases
 from .stores.models import Models
 from .stores.plugin_state import Controls, States
+from .stores.renaming import Renaming
 from .stores.users import Users
 
 
@@ -36,6 +37,7 @@ class Historian:
         self.models = Models(self.database)
         self.states = States(self.database)
         self.controls = Controls(self.database)
+        self.renaming = Renaming(self.database)
         self.events = Events(self.database)
         self.writes = Writes(self.database)
         self.users = Users(self.database)

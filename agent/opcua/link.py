@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..sdk.settings import format_duration
+from ..tasks import cancel, within
 from .batch import Batch
 from .channel import Channel, explain
 from .describe import NodeInfo, describe_nodes
@@ -96,16 +97,13 @@ class Link:
     async def close(self) -> None:
         """End the session. Takes two seconds at most."""
         tasks = [task for task in (self._task, *(g.reading for g in self._groups)) if task]
-        for task in tasks:
-            task.cancel()
         self._task, self._live, self.reason = None, None, "the link is closed"
         self._tried.set()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(*tasks)
 
     async def wait_connected(self, timeout: float) -> bool:
         """Wait for the first attempt to succeed or fail."""
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._tried.wait(), timeout)
+        await within(timeout, self._tried.wait())
         return self.connected
 
     def group(self, nodes: Sequence[str], writable: Sequence[str] = ()) -> Group:

@@ -1,7 +1,6 @@
 """Steps the scans through recorded rows, with lab results and training in between."""
 
 import asyncio
-import copy
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Container, Sequence
@@ -12,23 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config.model import Config, PluginConfig, ScanConfig, within_ranges
-from ..errors import InputError, SidecutError
+from ..errors import InputError
 from ..events import OnceReporter
 from ..historian.records import Event, LabEntry
 from ..labs.blunder_rule import Expectation
 from ..scan.running_plugin import RunningPlugin
 from ..scan.scanner import Scanner, SharedOutputs, Tick
-from ..sdk import History, NotReady, State, Trained
+from ..sdk import History, State, Trained, Window
 from ..sdk.plugin import Severity
 from ..sdk.settings import format_duration
-from ..sdk.storage import unpack
 from ..times import format_time
-from ..training.job import fit, pack_model
+from ..training.inline import InlineTrainer
+from ..training.job import fit
+from ..training.schedule import TrainingSchedule
 from .lab_book import LabBook
 from .recorded_plant import RecordedPlant, RecordedTagIO
 
-# Scans before a training that gave no model is tried again; each further try waits twice as long.
-_FIRST_RETRY = 50
 _SHOWN = 3
 
 
@@ -86,16 +84,6 @@ def replay(
     return asyncio.run(_Replay(config, history, labs, dated, start).run(progress))
 
 
-@dataclass
-class _Learner:
-    running: RunningPlugin
-    model: State | None = None
-    version: int = 0
-    due: float = -math.inf
-    """When to train next, lab results apart."""
-    wait: int = _FIRST_RETRY
-
-
 class _Replay:
     def __init__(
         self,
@@ -124,13 +112,25 @@ class _Replay:
                 self._emit,
                 shared,
                 may_write_until=lambda: -math.inf,
+                now=lambda: float(record.times[record.row]),
                 threaded=False,
             )
             for scan in _in_order(config)
         ]
-        self._learners = [_Learner(h) for scanner in self._scanners for h in scanner.runner.plugins]
-        for learner in self._learners:
-            learner.running.active = False
+        self._plugins = [
+            running for scanner in self._scanners for running in scanner.runner.plugins
+        ]
+        self._trainers = {
+            plugin.name: InlineTrainer(
+                TrainingSchedule(plugin.spec.period, plugin.common.retrain_every),
+                closed_loop=any(
+                    user.common.publish or user.common.mode == "active"
+                    for user in config.downstream(config.plugins[plugin.name])
+                ),
+            )
+            for plugin in (running.config for running in self._plugins)
+            if plugin.training is not None
+        }
 
     async def run(self, progress: Callable[[int, int], None]) -> Outcome:
         record, outcome = self._record, self._outcome
@@ -151,7 +151,7 @@ class _Replay:
                 await asyncio.sleep(0)  # Lets Ctrl-C through.
         self._book.advance(math.inf)
         outcome.labs = self._book.standing
-        names = [f"{x.running.name}.{o}" for x in self._learners for o in x.running.known_outputs]
+        names = [f"{it.name}.{output}" for it in self._plugins for output in it.known_outputs]
         blank = np.full(len(record.times), np.nan)
         outcome.outputs = {name: record.columns.get(name, blank)[outcome.rows] for name in names}
         return outcome
@@ -191,45 +191,34 @@ class _Replay:
 
     def _between_scans(self, now: float, *, starting: bool) -> None:
         changes = self._book.advance(now)
-        for learner in self._learners:
-            running, plugin = learner.running, learner.running.config
+        for running in self._plugins:
+            plugin, trainer = running.config, self._trainers.get(running.name)
             own = [change for change in changes if change.property in plugin.labs]
-            if not (starting or own or now >= learner.due):
-                continue
-            labs = self._book.accepted(plugin.labs)
             if own and not starting:
-                running.give_labs(own, self._record.past(plugin.tags, running.memory, labs, now))
-            learner.due = math.inf
-            if plugin.training is not None:
-                self._train(learner, self._record.past(plugin.tags, plugin.training, labs, now))
+                running.give_labs(own, self._past(plugin, running.memory, now))
+            if trainer is not None:
+                trainer.schedule.labs_changed |= bool(own)
+                self._train(running, trainer, now)
             if starting:
-                running.begin(None, self._record.past(plugin.tags, running.memory, labs, now))
+                running.begin(None, self._past(plugin, running.memory, now))
 
-    def _train(self, learner: _Learner, history: History) -> None:
-        plugin, trouble = learner.running.config, ""
-        try:
-            trained = fit(plugin.spec, history, learner.model, plugin.kind)
-            if learner.model is None:
-                # Shows whether it could be stored; doing that after each lab result would be slow.
-                trained = replace(trained, model=unpack(pack_model(trained)))
-        except NotReady as waiting:
-            trouble = f"not trained: {waiting}"
-        except SidecutError as error:
-            trouble = f"training failed: {error}"
-        else:
-            learner.version += 1
-            if trained.promote:
-                learner.model = trained.model
-                learner.running.give_model(learner.version, copy.deepcopy(trained.model))
-                self._outcome.models[plugin.name] = trained
-            elif learner.model is None:
-                trouble = f"its model was not promoted: {trained.reason}"
-        self._once.update(plugin.name, "training", trouble, "")
-        if learner.model is None:
-            learner.due = history.now + learner.wait * plugin.spec.period
-            learner.wait *= 2
-        elif plugin.common.retrain_every:
-            learner.due = history.now + plugin.common.retrain_every
+    def _train(self, running: RunningPlugin, trainer: InlineTrainer, now: float) -> None:
+        plugin = running.config
+
+        def train(current: State | None) -> Trained:
+            assert plugin.training is not None
+            return fit(plugin.spec, self._past(plugin, plugin.training, now), current, plugin.kind)
+
+        if trainer.run_if_due(now, train, refused=running.refused_model):
+            assert trainer.model is not None and trainer.promoted is not None
+            running.give_model(trainer.version, trainer.model)
+            running.prepare()
+            if not running.refused_model:
+                self._outcome.models[plugin.name] = trainer.promoted
+        self._once.update(plugin.name, "training", trainer.trouble, "")
+
+    def _past(self, plugin: PluginConfig, window: Window, now: float) -> History:
+        return self._record.past(plugin.tags, window, self._book.accepted(plugin.labs), now)
 
     def _expect(self, entry: LabEntry) -> Expectation:
         row = row_before(self._record.times, self._outcome.rows, entry)

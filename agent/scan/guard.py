@@ -1,25 +1,39 @@
-"""The write guard: decides what may be written. It does no I/O."""
+"""The write guard: decides what may be written. It does no I/O.
+
+The agent, a replay and `Bench` all ask it. Its rules are in `Guard._decide`.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
-from ..config.cross_checks import GOOD_CODE
-from ..config.model import PluginConfig, ScanConfig
+from ..config.tables import GOOD_CODE, CommonPluginSettings
 from ..sdk import Quality, Value
 from .writable_tag import WritableTag
 
 Fit: TypeAlias = Callable[[str, float, float, float], float]
-PENDING = "the readback does not show the last move yet"
+_PENDING = "the readback does not show the last move yet"
+_TOO_SOON = "the last move before the scan was restarted may be less than a period ago"
 QUALITY_CODES = {Quality.GOOD: GOOD_CODE, Quality.UNCERTAIN: 64, Quality.BAD: 0}
+
+
+class Proposer(Protocol):
+    """What the guard needs to know of a plugin."""
+
+    @property
+    def common(self) -> CommonPluginSettings: ...
+    @property
+    def tags(self) -> Sequence[str]: ...
+    @property
+    def mvs(self) -> Sequence[str]: ...
 
 
 class Result(NamedTuple):
     """What one plugin gave in this scan."""
 
-    plugin: PluginConfig
+    plugin: Proposer
     active: bool
     outputs: Mapping[str, Value]
 
@@ -32,8 +46,8 @@ class Decision:
     tag: str
     plugin: str
     requested: float | None
-    verdict: Literal["write", "shadow", "wait", "refuse"]
-    """To wait, as for the operator's permit, is no fault."""
+    verdict: Literal["write", "shadow", "local", "wait", "refuse"]
+    """Only "refuse" is a fault. "local" is the operator's choice, and "wait" passes by itself."""
     reason: str = ""
     value: float = math.nan
     """What to write."""
@@ -44,20 +58,16 @@ class Decision:
 class Guard:
     """Judges the proposals of one scan against the `write` tables."""
 
-    def __init__(self, scan: ScanConfig, fit: Fit) -> None:
-        written = [tag for plugin in scan.plugins for tag in plugin.written]
-        written += [scan.watchdog] if scan.watchdog else []
-        self.writable = {
-            tag: WritableTag(tag, scan.tags[tag].write, scan.period) for tag in written
-        }
+    def __init__(self, writable: Mapping[str, WritableTag], fit: Fit) -> None:
+        self.writable = writable
+        self.veto = ""
+        """Why nothing at all may be written, if that is so."""
         self._fit = fit
-        self._watchdog = scan.watchdog
-        self._count = math.nan
 
-    def observe(self, values: Mapping[str, Value]) -> None:
-        """Call it once in each scan, before the plugins run."""
+    def observe(self, values: Mapping[str, Value], now: float) -> None:
+        """Call it once in each scan, before the plugins run. `now` is monotonic."""
         for target in self.writable.values():
-            target.observe(values)
+            target.observe(values, now)
 
     def judge(self, results: Sequence[Result], values: Mapping[str, Value]) -> list[Decision]:
         """One decision for each move and each published output."""
@@ -73,29 +83,6 @@ class Guard:
                 decisions.append(self._decide(mv, result, proposal.value, veto, values, move=True))
             decisions += self._publish(result, values)
         return decisions
-
-    def watchdog_write(self, values: Mapping[str, Value]) -> Decision | None:
-        """The watchdog's next count, if the scan has a watchdog."""
-        if self._watchdog is None:
-            return None
-        target = self.writable[self._watchdog]
-        last = target.readback if math.isnan(self._count) else self._count
-        refusal = Decision(target.tag, "", None, "refuse", "it has no write table")
-        if target.settings is None:
-            return refusal
-        if trouble := target.local(values) or target.fault(values, from_readback=False):
-            return replace(refusal, reason=trouble)
-        try:
-            count = target.min
-            if target.min <= last + 1 <= target.max:
-                count = self._fit(target.tag, last + 1, target.min, target.max)
-            if count in (last, target.min):
-                # Also when the tag's type ends before `max` does.
-                count = self._fit(target.tag, target.min, target.min, target.max)
-        except ValueError as error:
-            return replace(refusal, reason=str(error))
-        self._count = count
-        return Decision(target.tag, "", count, "write", value=count)
 
     def quality_writes(
         self, results: Sequence[Result], values: Mapping[str, Value], written: Sequence[Decision]
@@ -138,23 +125,27 @@ class Guard:
         target = self.writable[tag]
         finite = math.isfinite(requested)
         refusal = Decision(
-            tag, result.plugin.name, requested if finite else None, "refuse", is_move=move
+            tag, result.plugin.common.name, requested if finite else None, "refuse", is_move=move
         )
+        stepwise = move or math.isfinite(target.max_move)
         local = target.local(values)
         trouble = (
-            veto
+            self.veto
+            or veto
             or ("" if finite else "the value is not a finite number")
             or ("" if target.settings else "the tag has no write table")
-            or target.fault(values, from_readback=move or math.isfinite(target.max_move))
+            or target.fault(values, from_readback=stepwise)
         )
         if not result.active:
             return replace(refusal, verdict="shadow", reason=trouble or local)
         if local:
-            return replace(refusal, verdict="wait", reason=local)
+            return replace(refusal, verdict="local", reason=local)
         if trouble:
             return replace(refusal, reason=trouble)
         if target.pending:
-            return replace(refusal, verdict="wait", reason=PENDING)
+            return replace(refusal, verdict="wait", reason=_PENDING)
+        if target.too_soon and stepwise:
+            return replace(refusal, verdict="wait", reason=_TOO_SOON)
         low, high = target.bounds()
         allowed = min(max(requested, low), high)
         try:
@@ -171,7 +162,7 @@ class Guard:
         return replace(refusal, verdict="write", reason=reason, value=value, limited=limited)
 
 
-def _doubt(plugin: PluginConfig, proposal: Value, values: Mapping[str, Value]) -> str:
+def _doubt(plugin: Proposer, proposal: Value, values: Mapping[str, Value]) -> str:
     """Why a controller's proposal is not to be trusted, whatever the controller says of it."""
     worst = Quality.UNCERTAIN if plugin.common.accept_uncertain else Quality.GOOD
     for tag in plugin.tags:

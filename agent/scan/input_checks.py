@@ -25,9 +25,16 @@ class InputChecks:
         self._max_age = column(lambda tag: tag.max_age)
         self._frozen_after = column(lambda tag: tag.frozen_after)
         self._max_rate = column(lambda tag: tag.max_rate)
-        self._seen, self._seen_since, self._believed, self._believed_at = np.full(
-            (4, len(tags)), np.nan
-        )
+        self.memory = np.full((4, len(tags)), np.nan)
+        """For each tag: the last value, since when it has stood, the last value that was believed,
+        and when. The times are monotonic."""
+        self._seen, self._seen_since, self._believed, self._believed_at = self.memory
+        self.remembering = np.flatnonzero(~np.isnan(self._frozen_after) | ~np.isnan(self._max_rate))
+        """The tags whose checks depend on the past."""
+        self.failures = 0
+        """Rises whenever one of those begins to fail."""
+        self.has_run = False
+        self._failing = np.zeros(len(tags), dtype=bool)
 
     def apply(self, frame: Frame, time: float, monotonic: float) -> Frame:
         """The frame with failed values marked bad. They keep their number, for the historian."""
@@ -49,6 +56,8 @@ class InputChecks:
         old = ~np.isnan(self._max_age) & ~(age <= self._max_age)
         frozen = still > self._frozen_after
         fast = step > self._max_rate * (monotonic - self._believed_at)
+        self.failures += bool(((frozen | fast) & ~self._failing).any())
+        self._failing, self.has_run = frozen | fast, True
         passed = finite & ~(outside | old | frozen | fast)
         self._believed[passed], self._believed_at[passed] = values[passed], monotonic
 

@@ -5,6 +5,7 @@ import math
 import time
 
 from ..events import Emit, OnceReporter
+from ..tasks import cancel, within
 from .clock import Clock
 from .running_plugin import RunningPlugin
 from .scanner import Scanner, Tick
@@ -33,13 +34,8 @@ class Pacer:
 
     async def stop(self) -> None:
         """Let a scan that is under way end, so that its audit rows get their outcome."""
-        try:
-            await asyncio.wait_for(self._idle.wait(), _LONGEST_STOP)
-        except TimeoutError:
-            pass
-        finally:
-            self.task.cancel()
-        await asyncio.wait([self.task])
+        await within(_LONGEST_STOP, self._idle.wait())
+        await cancel(self.task)
         await self.scanner.runner.call_each(RunningPlugin.capture, _LONGEST_STOP)
         self.scanner.runner.close()
 

@@ -3,14 +3,18 @@
 import asyncio
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from functools import partial
 from typing import TypeVar
 
+from ..config.catalogue import runs_users_code
 from ..config.model import ScanConfig
 from ..events import Emit
 from ..sdk import Value
 from ..sdk.stepping import Step
+from ..tasks import within
 from ..threads import Worker
+from .plugin_process import PluginProcess
 from .running_plugin import RunningPlugin
 from .writable_tag import WritableTag
 
@@ -22,7 +26,8 @@ class PluginRunner:
         self, scan: ScanConfig, writable: Mapping[str, WritableTag], emit: Emit, *, threaded: bool
     ) -> None:
         """Without `threaded`, as in a replay, plugins run in the caller with no time limit."""
-        self.plugins = [RunningPlugin(plugin, emit) for plugin in scan.plugins]
+        processes = _processes(scan) if threaded else {}
+        self.plugins = [RunningPlugin(p, emit, processes.get(p.name)) for p in scan.plugins]
         self._writable = writable
         self._thread_name = f"scan {scan.name}"
         self._worker = Worker(self._thread_name) if threaded and scan.plugins else None
@@ -73,7 +78,16 @@ class PluginRunner:
 
         await self._run(call, timeout)
 
+    async def launch(self, timeout: float) -> None:
+        """Create the plugins' instances, and wait for their processes for at most `timeout`."""
+        starting: list[Future[None] | None] = []
+        await self.call_each(lambda running: starting.append(running.launch()), timeout)
+        if waiting := [asyncio.wrap_future(future) for future in starting if future]:
+            await asyncio.wait(waiting, timeout=timeout)
+
     def close(self) -> None:
+        for running in self.plugins:
+            running.close()
         if self._worker is not None:
             self._worker.close()
 
@@ -81,9 +95,7 @@ class PluginRunner:
         if self._worker is None:
             job()
             return
-        try:
-            await asyncio.wait_for(self._worker.run(job), timeout)
-        except TimeoutError:
+        if not await within(timeout, self._worker.run(job)):
             # A thread cannot be killed, so it is left behind with the plugin that holds it.
             self._worker.close()
             self._worker = Worker(self._thread_name)
@@ -93,6 +105,19 @@ class PluginRunner:
             values[tag] = Value.bad(step.reason or f"{running.name} gave no such output")
         for output, value in step.outputs.items():
             values[f"{running.name}.{output}"] = value
+
+
+def _processes(scan: ScanConfig) -> dict[str, PluginProcess]:
+    """The process of each plugin that does not run inside the agent."""
+    create = partial(PluginProcess, scan.period, scan.max_megabytes)
+    if scan.isolate is None:
+        return {
+            plugin.name: create()
+            for plugin in scan.plugins
+            if runs_users_code(plugin.spec.type_name, plugin.spec.table)
+        }
+    names = [plugin.name for plugin in scan.plugins]
+    return dict.fromkeys(names, create()) if scan.isolate and names else {}
 
 
 def _in_turn(running: RunningPlugin, call: Callable[[], T]) -> T | None:

@@ -1,69 +1,88 @@
 """Says what went wrong in a scan: each cause once, and not each of its consequences."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..events import OnceReporter
+from ..config.model import ScanConfig
+from ..events import Emit, OnceReporter
 from ..historian.records import WriteAttempt
-from ..sdk import Quality
-from .guard import PENDING
+from ..sdk import Quality, Value
+from ..sdk.plugin import Severity
+from .guard import Decision
+from .running_plugin import RunningPlugin
 from .tag_io import Frame
-
-if TYPE_CHECKING:
-    from .scanner import Scanner
+from .writable_tag import WritableTag
 
 _MOST_NAMED = 5
 
 
-def announce(scanner: "Scanner", frame: Frame, once: OnceReporter) -> None:
-    source, update = f"scan {scanner.config.name}", once.update
-    # A lost link has its own event.
-    doubtful = (frame.qualities != Quality.GOOD) & ~frame.offline
-    if doubtful.any() or not np.any(frame.offline):
-        inputs = describe_inputs(scanner.tags, frame, doubtful)
-        update(source, "inputs", inputs, "all inputs are good again")
+class Fault(NamedTuple):
+    """Why a scan was not a whole good one."""
 
-    failed = set()
-    for running in scanner.runner.plugins:
-        step = running.last
-        if step.quality is Quality.BAD:
-            failed.add(running.name)
-        if any(
-            step.reason.startswith(f"{tag} is bad") for tag in running.config.tags if step.quality
-        ):
-            continue
-        trouble = f"outputs are {step.quality}: {step.reason}" if step.quality else ""
-        update(
-            running.name,
-            "outputs",
-            trouble,
-            "outputs are good",
-            "error" if step.error else "warning",
-        )
+    text: str = ""
+    kind: Hashable = None
+    """While this stays the same, it is the same fault."""
 
-    for attempt in scanner.attempts:
-        if (
-            attempt.outcome != "shadow"
-            and attempt.reason != PENDING
-            and attempt.plugin not in failed
-        ):
-            trouble = "" if attempt.outcome == "written" else describe_attempt(attempt)
-            update(attempt.plugin, attempt.tag, trouble, f"{attempt.tag} is being written")
-    for target in scanner.guard.writable.values():
-        update(target.tag, "readback", target.mismatch, "")
 
-    if scanner.config.watchdog:
-        trouble = scanner.watchdog_fault and f"the watchdog has stopped: {scanner.watchdog_fault}"
-        update(source, "watchdog", trouble, "the watchdog is running")
-    else:
+class ScanEvents:
+    def __init__(self, scan: ScanConfig, plugins: Sequence[RunningPlugin], emit: Emit) -> None:
+        self._scan, self._plugins = scan, plugins
+        self._source = f"scan {scan.name}"
+        self._tags = tuple(scan.tags)
+        self._update = OnceReporter(emit).update
+
+    def inputs(self, frame: Frame) -> None:
+        # A lost link has its own event.
+        doubtful = (frame.qualities != Quality.GOOD) & ~frame.offline
+        if doubtful.any() or not np.any(frame.offline):
+            trouble = describe_inputs(self._tags, frame, doubtful)
+            kind = (frame.qualities * doubtful).tobytes()
+            self._update(self._source, "inputs", trouble, "all inputs are good again", kind=kind)
+
+    def outputs(self, values: Mapping[str, Value]) -> None:
+        for running in self._plugins:
+            step = running.last
+            spoiled = any(values[tag].quality is Quality.BAD for tag in running.config.tags)
+            if step.quality and spoiled and not running.raised:
+                continue
+            trouble = f"outputs are {step.quality}: {step.reason}" if step.quality else ""
+            severity: Severity = "error" if running.raised else "warning"
+            self._update(running.name, "outputs", trouble, "outputs are good", severity)
+
+    def writes(
+        self,
+        decisions: Sequence[Decision],
+        attempts: Sequence[WriteAttempt],
+        writable: Iterable[WritableTag],
+    ) -> None:
+        failed = {plugin.name for plugin in self._plugins if plugin.last.quality is Quality.BAD}
+        for decision, attempt in zip(decisions, attempts, strict=True):
+            if decision.verdict not in ("shadow", "wait") and attempt.plugin not in failed:
+                trouble = "" if attempt.outcome == "written" else describe_attempt(attempt)
+                self._update(
+                    attempt.plugin, attempt.tag, trouble, f"{attempt.tag} is being written"
+                )
+        for target in writable:
+            self._update(target.tag, "readback", target.mismatch, "")
+
+    def watchdog(self, fault: Fault, *, rival: bool) -> None:
+        if self._scan.watchdog:
+            trouble = fault.text and f"the watchdog has stopped: {fault.text}"
+            over = "the watchdog is running"
+            severity: Severity = "error" if rival else "warning"
+            self._update(self._source, "watchdog", trouble, over, severity, kind=fault.kind)
+            return
         idle = [
-            p.name for p in scanner.runner.plugins if p.active and p.config.mvs and p.name in failed
+            plugin.name
+            for plugin in self._plugins
+            if plugin.active and plugin.config.mvs and plugin.last.quality is Quality.BAD
         ]
-        trouble = f"no moves by {', '.join(idle)}: {scanner.fault}" if idle else ""
-        update(source, "moves", trouble, "the controllers are computing again")
+        trouble = f"no moves by {', '.join(idle)}: {fault.text}" if idle else ""
+        over = "the controllers are computing again"
+        self._update(self._source, "moves", trouble, over, kind=(tuple(idle), fault.kind))
 
 
 def describe_inputs(tags: Sequence[str], frame: Frame, chosen: NDArray[np.bool_]) -> str:

@@ -22,11 +22,18 @@ class WritableTag:
         self.settings = settings
         self.readback_tag = (settings and settings.readback) or tag
         self.permit_tag = settings.permit if settings else None
-        self.max_move = (settings and settings.max_move) or math.inf
+        self.max_move = math.inf if not settings or settings.max_move is None else settings.max_move
         self.narrow(None, None)
         self.readback = math.nan
         self.mismatch = ""
         """How the readback differs from the last write, if it does."""
+        self.last_write: tuple[float, float] | None = None
+        """The monotonic time and the value of the last write that may have landed."""
+        self.too_soon = False
+        """An earlier run of the scan wrote less than a period ago, or may have."""
+        self._period = period
+        self._not_before = -math.inf
+        self._expected = (-math.inf, math.nan)
         self._sent: tuple[str, float] | None = None
         self._patience = max(_LAG_SCANS, math.ceil(_LAG_SECONDS / period))
         self._waited = 0
@@ -43,16 +50,26 @@ class WritableTag:
         if high is not None and high < self.max:
             self.max = high
 
+    def resume(self, last_write: tuple[float, float] | None, now: float) -> None:
+        """Go on from an earlier run of the scan. Without `last_write`, that may have been now."""
+        self.last_write = time, value = last_write or (now, math.nan)
+        self._not_before = time + self._period
+        self._expected = (time + _LAG_SECONDS, value)
+
     def same(self, one: float, other: float) -> bool:
         """Equal as far as a Float, or a DCS that rounds, can show."""
         tolerance = self.settings.tolerance if self.settings else 0.0
         return math.isclose(one, other, rel_tol=2e-7, abs_tol=tolerance)
 
-    def observe(self, values: Mapping[str, Value]) -> None:
+    def observe(self, values: Mapping[str, Value], now: float) -> None:
         """Take this scan's readback, and compare it with the last scan's write."""
         reading = values[self.readback_tag]
         before = self.readback
         self.readback = reading.value if reading.quality is Quality.GOOD else math.nan
+        until, inherited = self._expected
+        lagging = now < until and not self.same(self.readback, inherited)
+        self.too_soon = now < self._not_before or lagging
+        self._expected = self._expected if self.too_soon else (-math.inf, math.nan)
         sent, self._sent, self._follows = self._sent, None, None
         moved = not self.same(self.readback, before)
         for direction in self._held:

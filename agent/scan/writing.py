@@ -19,7 +19,6 @@ from .writable_tag import WritableTag
 # Older permits and readbacks are read again before a write.
 FRESH_SECONDS = 0.25
 _LONGEST_WAIT = 10.0
-STOPPED = "the scan is being stopped, or the lease has run out"
 
 
 class ResultSink(Protocol):
@@ -44,8 +43,16 @@ class AuditedWriter:
         writable: Mapping[str, WritableTag],
         sink: ResultSink,
         may_write_until: Callable[[], float],
+        is_active: Callable[[str], bool],
+        now: Callable[[], float],
     ) -> None:
-        """`may_write_until` gives a moment on `time.monotonic`."""
+        """`may_write_until` is on `time.monotonic`, and `now` on the agent's monotonic clock."""
+        self.sending = asyncio.Lock()
+        """Held while a write is on its way."""
+        self.interrupted = False
+        """Whether the last write was held back by a stop, which is no fault of the scan."""
+        self._is_active = is_active
+        self._now = now
         self._tag_io = tag_io
         watched = {tag for o in writable.values() for tag in (o.readback_tag, o.permit_tag)}
         self._watched = [tag for tag in tag_io.tags if tag in watched]
@@ -72,9 +79,13 @@ class AuditedWriter:
             outcomes = dict.fromkeys(wanted, ("blocked", trouble))
         elif time.monotonic() - read_at > FRESH_SECONDS:
             outcomes = await self._look_again(decisions, deadline)
-        outcomes |= await self.send(
-            {t: v for t, v in wanted.items() if t not in outcomes}, deadline
-        )
+        async with self.sending:
+            for decision in decisions:
+                if decision.verdict == "write" and not self._still_allowed(decision):
+                    outcomes[decision.tag] = ("blocked", "its mode or limits changed in the scan")
+            outcomes |= await self.send(
+                {t: v for t, v in wanted.items() if t not in outcomes}, deadline
+            )
 
         settled = []
         for index, decision in enumerate(decisions):
@@ -99,13 +110,23 @@ class AuditedWriter:
         if not values:
             return {}
         now, may_write_until = time.monotonic(), self._may_write_until()
-        if now >= may_write_until:
-            return dict.fromkeys(values, ("blocked", STOPPED))
+        self.interrupted = now >= may_write_until
+        if self.interrupted:
+            reason = "the scan is being stopped, or the lease has run out"
+            return dict.fromkeys(values, ("blocked", reason))
         if now >= deadline:
             return dict.fromkeys(values, ("blocked", "the result came too late for its scan"))
-        return await self._tag_io.write(
-            values, min(deadline - now, may_write_until - now, _LONGEST_WAIT)
-        )
+        try:
+            timeout = min(deadline - now, may_write_until - now, _LONGEST_WAIT)
+            return await self._tag_io.write(values, timeout)
+        finally:
+            for tag, value in values.items():
+                self._writable[tag].last_write = (self._now(), value)
+
+    def _still_allowed(self, decision: Decision) -> bool:
+        """A person can go to shadow, or narrow the limits, while the audit row is being stored."""
+        target = self._writable[decision.tag]
+        return self._is_active(decision.plugin) and target.min <= decision.value <= target.max
 
     async def _look_again(
         self, decisions: Sequence[Decision], deadline: float
@@ -135,7 +156,7 @@ def _attempt(scan_time: float, decision: Decision) -> WriteAttempt:
 
 async def _wait_for_audit(stored: "Future[None]", deadline: float) -> str:
     waiter = asyncio.wrap_future(stored)
-    # Not wait_for, which would cancel the storing.
+    # Not a timeout, which would cancel the storing.
     await asyncio.wait([waiter], timeout=min(deadline - time.monotonic(), _LONGEST_WAIT))
     if not waiter.done():
         waiter.add_done_callback(asyncio.Future.exception)

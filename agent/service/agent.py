@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, contextmanager, suppress
 from functools import partial
@@ -13,9 +13,8 @@ from typing import Any, cast
 from filelock import Timeout
 
 from .. import status_file
-from ..config.load import load_config
+from ..config.apart import load_apart
 from ..config.model import Config
-from ..decisions.modes_and_limits import set_mode
 from ..errors import InputError, SidecutError
 from ..historian.errors import HistorianDown
 from ..historian.recording.recorder import Recorder
@@ -23,11 +22,15 @@ from ..historian.records import Event
 from ..historian.store import Historian
 from ..opcua.link import Link
 from ..scan.clock import Clock, RealClock
+from ..scan.scanner import Scanner
 from ..sdk.plugin import Severity
+from ..tasks import cancel, within
 from ..threads import Worker
+from ..training.renames import find_renames
 from ..web.process.supervisor import ConsoleProcess
 from . import systemd
 from .active import ActiveAgent
+from .decision_sync import DecisionSync
 from .lease import Lease
 from .status import describe_agent
 
@@ -68,7 +71,10 @@ class Agent:
         self.simulator = simulator
         self.sync_every = sync_every
         self._stop = asyncio.Event()
-        self._reload: str | None = None
+        self._reload: Mapping[str, str] | None = None
+        self._status_due = asyncio.Event()
+        self._notified = -math.inf
+        self._tasks: list[asyncio.Task[None]] = []
         self._answer: dict[str, Any] = {}
         self._term = 0
 
@@ -76,19 +82,32 @@ class Agent:
         """No write begins after this call."""
         self._stop.set()
 
-    def reload(self, request: str = "") -> None:
-        """Read agent.toml again soon."""
+    def reload(self, request: Mapping[str, str] = {}) -> None:
+        """Read agent.toml again soon. A request can name something `old` and what is its `new`."""
         self._reload = request
 
     async def run(self) -> None:
         """Until `stop`."""
         async with AsyncExitStack() as stack:
             stack.enter_context(lock_data_dir(self.config))
+            self._first_start = not status_file.has_run(self.config.data_dir)
             self._files = Worker("files")
             stack.callback(self._files.close)
             await self._open_historian(stack)
+            self.decisions = DecisionSync(
+                self.config, self.historian, self._scanners, self.emit, self._emit_for
+            )
+            self.decisions.on_confirm = self._status_due.set
+            stack.callback(self.decisions.close)
+            await self.decisions.use(self.config)
             self.emit("info", "agent", f"started with {self.config.path}")
             stack.push_async_callback(self._say_goodbye)
+            for work in (
+                self.decisions.keep_looking,
+                self.decisions.keep_fetching,
+                self.decisions.keep_confirming,
+            ):
+                self._start_task(stack, work())
             if self.config.web is not None:
                 # A login link exists only where no real plant can be reached.
                 demo = self.simulator is not None
@@ -100,24 +119,48 @@ class Agent:
             if self.config.standby is not None:
                 self.lease = Lease(self.historian, self.config.standby.lease)
                 stack.push_async_callback(self.lease.release)
-                stack.callback(asyncio.create_task(self.lease.keep()).cancel)
+                self._start_task(stack, self.lease.keep())
             stack.push_async_callback(self._stand_down)
+            self._start_task(stack, self._keep_reporting())
             await self._supervise()
 
     def emit(self, severity: Severity, source: str, message: str) -> None:
         """Log and record an event, from any thread."""
         severity = severity if severity in _LEVELS else "warning"
-        event = Event(self.clock.now(), severity, source, message)
+        self._record(Event(self.clock.now(), severity, source, message))
+
+    def status(self, state: str = "running") -> dict[str, Any]:
+        """`time` is on the agent's clock."""
+        standby = self.lease is not None and self.active is None and state == "running"
+        return {
+            "state": "standby" if standby else state,
+            "reason": self.lease.reason if self.lease and standby else "",
+            "name": self.config.agent.name,
+            "time": self.clock.now(),
+            "answer": self._answer,
+            **describe_agent(self.recorder.status(), self.links, self.decisions, self.active),
+        }
+
+    def _emit_for(self, source: str, message: str, user: str) -> None:
+        self._record(Event(self.clock.now(), "info", source, message, user))
+
+    def _record(self, event: Event) -> None:
         self.recorder.event(event)
         self._show(event)
 
     def _show(self, event: Event) -> None:
         level = _LEVELS.get(event.severity, logging.ERROR)
-        log.log(level, "%s", event.message, extra={"source": event.source})
+        by = f" by {event.user}" if event.user else ""
+        log.log(level, "%s%s", event.message, by, extra={"source": event.source})
         self.on_event(event)
 
-    def status(self, state: str = "running") -> dict[str, Any]:
-        return describe_agent(self, state) | {"answer": self._answer}
+    def _scanners(self) -> list[Scanner]:
+        return self.active.scanners if self.active else []
+
+    def _start_task(self, stack: AsyncExitStack, work: Coroutine[Any, Any, None]) -> None:
+        """It never ends by itself, so its end shows a fault in sidecut and stops the agent."""
+        self._tasks.append(task := asyncio.create_task(work))
+        stack.push_async_callback(cancel, task)
 
     async def _open_historian(self, stack: AsyncExitStack) -> None:
         config = self.config
@@ -126,6 +169,8 @@ class Agent:
         # Scans go on without the database; the migration is then made up for when it is back.
         with suppress(HistorianDown):
             await self._files.run(self.historian.migrate)
+            if config.standby is None:
+                await self._files.run(partial(find_renames, self.historian, config))
         self.recorder = Recorder(
             self.historian, config.data_dir, config.historian, self.clock.now, self._show
         )
@@ -133,46 +178,43 @@ class Agent:
         stack.push_async_callback(asyncio.to_thread, self.recorder.close)
 
     async def _supervise(self) -> None:
-        reported = -math.inf
-        loading: tuple[str, Future[Config]] | None = None
+        loading: tuple[Mapping[str, str], Future[tuple[Config, bool]]] | None = None
         while not self._stop.is_set():
             await self._follow_lease()
-            if self._reload is not None:
+            if (request := self._reload) is not None:
                 # Loading runs plugins' code, which can hang. A further request replaces this one.
-                loader = Worker("reload")
-                loading = (self._reload, loader.submit(partial(load_config, self.config.path)))
+                loader, self._reload = Worker("reload"), None
+                loading = (request, loader.submit(partial(self._load, _told(request))))
                 loader.close()
-                self._reload = None
             if loading is not None and loading[1].done():
-                self._answer = {"id": loading[0], **await self._try_reload(loading[1])}
-                loading, reported = None, -math.inf
+                answer = await self._try_reload(loading[1], _told(loading[0]))
+                self._answer, loading = {"id": loading[0].get("id", ""), **answer}, None
+                self._status_due.set()
+            for task in self._tasks:
+                if task.done():
+                    task.result()
             if self.active is not None:
                 self.active.raise_crash()
             if not self.ready.is_set():
                 self.ready.set()
                 systemd.notify("READY=1")
-            if time.monotonic() - reported >= _STATUS_EVERY:
-                reported = time.monotonic()
+            if time.monotonic() - self._notified >= _STATUS_EVERY:
+                self._notified = time.monotonic()
                 systemd.notify("WATCHDOG=1")
-                self._files.submit(partial(self._exchange_files, self.status()))
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._stop.wait(), _LOOK_EVERY)
+            await within(_LOOK_EVERY, self._stop.wait())
         systemd.notify("STOPPING=1")
+
+    async def _keep_reporting(self) -> None:
+        await self.ready.wait()
+        while True:
+            self._status_due.clear()
+            await self._files.run(partial(self._exchange_files, self.status()))
+            await within(_STATUS_EVERY, self._status_due.wait())
 
     def _exchange_files(self, status: dict[str, Any]) -> None:
         status_file.write_status(self.config.data_dir, status)
-        request = status_file.take_request(self.config.data_dir)
-        if request is None:
-            return
-        if "mode" not in request:
-            self.reload(request["id"])
-            return
-        name, mode, user = request["plugin"], request["mode"], request["user"]
-        try:
-            set_mode(self.historian, self.config, name, mode, user, self.clock.now())
-            self._answer = {"id": request["id"], "accepted": True, "message": ""}
-        except SidecutError as error:
-            self._answer = {"id": request["id"], "accepted": False, "message": str(error)}
+        if (request := status_file.take_request(self.config.data_dir)) is not None:
+            self.reload(request)
 
     def _may_write_until(self) -> float:
         if self._stop.is_set():
@@ -194,31 +236,53 @@ class Agent:
             if lease is not None:
                 self._term = lease.term
                 self.emit("info", "agent", "now the active agent: it holds the lease")
+            self.decisions.set_role("active")
             self.active = ActiveAgent(
                 self.config,
                 self.historian,
                 self.recorder,
+                self.decisions,
                 self.clock,
                 self.emit,
                 may_write_until=self._may_write_until,
                 sync_every=self.sync_every,
             )
-            await self.active.apply(self.config, self.links)
+            await self.active.start(self.links, first_start=self._first_start)
+        elif self.active is None and lease is not None:
+            self.decisions.set_role("standby" if lease.taken else "unknown")
 
     async def _stand_down(self) -> None:
         active, self.active = self.active, None
+        self.decisions.set_role("unknown")
         if active is not None:
             lease = self.lease
             await active.stop(save=lease is None or (lease.held and lease.term == self._term))
 
-    async def _try_reload(self, loaded: "Future[Config]") -> dict[str, Any]:
+    def _load(self, told: Mapping[str, str]) -> tuple[Config, bool]:
+        """The file, if it can be put to use, and whether something in it has been renamed."""
+        config = load_apart(self.config.path)
+        for table in _NEED_A_RESTART:
+            if getattr(config, table) != getattr(self.config, table):
+                raise InputError(f"{config.path}: a change in [{table}] needs a restart")
+        if not config.servers:
+            raise InputError(f"{config.path} has no [servers] table")
+        if self.active is None:
+            if told:
+                raise InputError("this is the standby; give the command on the active agent")
+            return config, False
         try:
-            config = loaded.result()
-            for table in _NEED_A_RESTART:
-                if getattr(config, table) != getattr(self.config, table):
-                    raise InputError(f"{config.path}: a change in [{table}] needs a restart")
-            if not config.servers:
-                raise InputError(f"{config.path} has no [servers] table")
+            return config, bool(find_renames(self.historian, config, told))
+        except HistorianDown:
+            if told:
+                raise
+            return config, True
+
+    async def _try_reload(
+        self, loaded: "Future[tuple[Config, bool]]", told: Mapping[str, str]
+    ) -> dict[str, Any]:
+        try:
+            config, renaming = loaded.result()
+            self.decisions.check(config)
             replaced = await self._open_links(config)
         except Exception as error:
             message = f"the reload was refused, and the old settings run on: {error}"
@@ -227,11 +291,20 @@ class Agent:
         self.config = config
         if self.console is not None:
             self.console.reconfigure(config)
-        started = [] if self.active is None else await self.active.apply(config, self.links)
+        started = []
+        if self.active is None:
+            await self.decisions.use(config)
+        else:
+            started = await self.active.apply(config, self.links, renaming=renaming, told=told)
         await asyncio.gather(*(link.close() for link in replaced))
         message = f"reloaded; scans started anew: {', '.join(started) or 'none'}"
         self.emit("info", "agent", message)
-        return {"accepted": True, "message": message}
+        if told and self.active is not None and self.active.plugin_sync.followed is not config:
+            return {"accepted": False, "message": "the past has not followed yet; see the events"}
+        notes = [
+            f"{n} is in shadow: {m.reason}" for n, m in self.decisions.modes.items() if m.unasked
+        ]
+        return {"accepted": True, "message": "\n".join([message, *notes])}
 
     async def _open_links(self, config: Config) -> list[Link]:
         """Open the links that are new or changed. Returns those that are no longer wanted."""
@@ -267,6 +340,10 @@ class Agent:
         self.emit("info", "agent", "stopped")
         status = self.status("stopped")
         await self._files.run(partial(status_file.write_status, self.config.data_dir, status))
+
+
+def _told(request: Mapping[str, str]) -> dict[str, str]:
+    return {request["old"]: request["new"]} if "old" in request else {}
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The calendar jobs: retention, lab polling and periodic retraining. No scan is paced here."""
+"""The calendar jobs: retention and lab polling. No scan is paced here."""
 
 import asyncio
 import threading
@@ -16,12 +16,9 @@ from ..historian.store import Historian
 from ..labs.from_folder_or_lims import LabSource
 from ..sdk.loading import describe_error
 from ..threads import Worker
-from ..training.trainer import Trainer
 
 _MAINTAIN_EVERY = 3600.0
 _FIRST_MAINTENANCE = 60.0
-# How often the age of a model is compared with `retrain_every`, at most.
-_LOOK_AT_MODELS_EVERY = 60.0
 
 
 class PeriodicJobs:
@@ -31,18 +28,15 @@ class PeriodicJobs:
         self,
         config: Config,
         historian: Historian,
-        trainer: Trainer,
         now: Callable[[], float],
         emit: Emit,
     ) -> None:
         self._config = config
         self._historian = historian
-        self._trainer = trainer
         self._now = now
         self._once = OnceReporter(emit)
         self._workers: dict[str, Worker] = {}
         self._closed = threading.Event()
-        self._loop = asyncio.get_running_loop()
         self._scheduler = AsyncIOScheduler(
             timezone=UTC, job_defaults={"coalesce": True, "misfire_grace_time": None}
         )
@@ -50,10 +44,6 @@ class PeriodicJobs:
         for name, source in config.lab_sources.items():
             poll = LabSource(name, config, historian, now, emit).poll
             self._add(f"lab source {name}", poll, source.poll, 0.0)
-        for name, plugin in config.plugins.items():
-            if every := plugin.common.retrain_every:
-                look = min(every, _LOOK_AT_MODELS_EVERY)
-                self._add(f"retraining of {name}", partial(self._retrain, name, every), look, look)
         self._scheduler.start()
 
     def close(self) -> None:
@@ -82,9 +72,3 @@ class PeriodicJobs:
         plugins = self._config.plugins.values()
         keep = [(p.tags, p.labs, w) for p in plugins for w in (p.training, p.memory) if w]
         maintain(self._historian, self._config.historian, self._now(), keep, stopping=self._closed)
-
-    def _retrain(self, name: str, every: float) -> None:
-        """By the age of the newest version, so that restarts do not put the retraining off."""
-        newest = self._historian.models.list(plugin=name, limit=1)
-        if newest and self._now() - newest[0].trained_at >= every:
-            self._loop.call_soon_threadsafe(self._trainer.request_unless_busy, name, "schedule")

@@ -1,160 +1,211 @@
-"""Keeps the running plugins in step with the historian: modes, labs, models and state.
+"""Keeps the running plugins in step with the historian: lab results, models and state.
 
 Commands, the console and the training process only change the database. This is the one place
 where such changes reach the plugins.
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
-from queue import SimpleQueue
-from weakref import WeakKeyDictionary
+from functools import cache, partial
 
 from ..config.model import Config
-from ..decisions.modes_and_limits import forget_outdated, limits_of, mode_of
+from ..errors import InputError
 from ..events import Emit, OnceReporter
 from ..historian.errors import HistorianDown
 from ..historian.records import ModelVersion
 from ..historian.store import Historian
 from ..labs.judge_stored import review
 from ..scan.running_plugin import RunningPlugin
-from ..scan.scanner import Scanner
 from ..sdk import History, LabResult, State
 from ..sdk.loading import describe_error
 from ..sdk.storage import unpack
 from ..training.load_history import accepted_labs, digest, labs_known_at, load_past
+from ..training.renames import carry_over, find_renames, note_names
+from ..training.schedule import TrainingSchedule
+
+# Real seconds to wait for rows that are on their way to the database. A plugin that is being loaded
+# can do without the last few, and its loop is waiting.
+_FLUSH_WAIT = 10.0
+_LOADING_FLUSH_WAIT = 0.5
 
 
 @dataclass
-class _Given:
+class Handed:
     """What a plugin has been handed so far."""
 
-    fingerprint: str
+    schedule: TrainingSchedule
+    labs: list[LabResult]
+    revision: object = None
+    """Of the lab results."""
     version: int | None = None
-    labs: list[LabResult] = field(default_factory=list)
+    newest: ModelVersion | None = None
     saved: bytes | None = None
+    warnings: dict[str, str] = field(default_factory=dict)
 
 
 class PluginSync:
-    """Its methods block on the database, and raise HistorianDown; calling again catches up."""
+    """`load` and `sync` block on the database, each on a thread of its own, and raise
+    HistorianDown; calling again catches up. `load` writes nothing unless a name has changed, so a
+    locked database holds up no reload."""
 
-    def __init__(self, historian: Historian, flush: Callable[[], None], emit: Emit) -> None:
-        self.outdated: SimpleQueue[str] = SimpleQueue()
-        """Gets the name of each plugin whose lab results have changed since its last training."""
+    def __init__(self, historian: Historian, flush: Callable[[float], None], emit: Emit) -> None:
+        self.handed: dict[RunningPlugin, Handed] = {}
         self._historian = historian
         self._flush = flush
         self._emit = emit
-        self._given: WeakKeyDictionary[RunningPlugin, _Given] = WeakKeyDictionary()
         self._once = OnceReporter(emit)
-        self._controls_lock = threading.Lock()
-        self._config: Config | None = None
-        self._revision: int | None = None
+        self._unsaved: dict[str, tuple[str, bytes]] = {}
+        """The last fingerprint and state of plugins that have been stopped."""
+        self._saving = threading.RLock()
+        self.followed: Config | None = None
+        """The configuration whose names the historian has."""
+        self._noted: object = None
+        self._revision: object = None
 
-    def follow_controls(self, config: Config, scanners: Sequence[Scanner]) -> None:
-        """Modes and limits. It may run beside `sync`, so that going to shadow never waits."""
-        with self._controls_lock:
-            if config is not self._config:
-                forget_outdated(self._historian, config)
-                self._config = config
-            controls = self._historian.controls.all()
-            for scanner in scanners:
-                for tag, target in scanner.guard.writable.items():
-                    target.narrow(*limits_of(tag, controls))
-                for running in scanner.runner.plugins:
-                    running.active = not running.config.mvs or (
-                        mode_of(running.config, controls) == "active"
-                    )
-
-    def sync(self, config: Config, scanners: Sequence[Scanner], now: Callable[[], float]) -> None:
-        """Lab results, models and state. A plugin's first step waits for this."""
-        historian = self._historian
-        plugins = [running for scanner in scanners for running in scanner.runner.plugins]
-        unloaded = any(running not in self._given for running in plugins)
-        if unloaded:
-            self.follow_controls(config, scanners)
-        revision = historian.labs.revision()
-        labs_changed = revision != self._revision
-        if labs_changed or unloaded:
-            # The estimates and rows that a result is paired with may still be on their way.
-            self._flush()
-            review(historian, config, now())
-        labs_of = cache(lambda properties: accepted_labs(historian, properties))
-        models = historian.models.active()
+    def retire(self, plugins: Sequence[RunningPlugin]) -> None:
+        """Their state goes to their successors, and to the historian with the next save."""
         for running in plugins:
-            trouble = ""
+            if self.handed.pop(running, None) is not None and running.stored is not None:
+                self._unsaved[running.name] = (running.config.fingerprint, running.stored)
+
+    def load(
+        self,
+        config: Config,
+        plugins: Sequence[RunningPlugin],
+        now: Callable[[], float],
+        told: Mapping[str, str] = {},
+    ) -> None:
+        """Give those that need them their model, state and past. A first step waits for this."""
+        self.retire([running for running in list(self.handed) if running not in plugins])
+        waiting = [running for running in plugins if running.needs_past]
+        if config is not self.followed:
             try:
-                if running not in self._given:
-                    self._load(
-                        running, models.get(running.name), labs_of(running.config.labs), now()
-                    )
-                elif labs_changed and running.config.labs:
-                    self._follow_labs(running, labs_of(running.config.labs), now())
-                self._follow_model(running, self._given[running], models.get(running.name))
-            except HistorianDown:
+                self._follow_renames(config, told, now())
+            except InputError as error:
+                for running in waiting:
+                    running.waiting = str(error)
                 raise
-            except Exception as error:
-                trouble = f"its past or its model could not be loaded: {describe_error(error)}"
-            self._once.update(running.name, "loading", trouble, "", "error")
-        self._revision = revision
-        self.save_states(plugins, now())
+        if not waiting:
+            return
+        with suppress(HistorianDown, TimeoutError):
+            self._flush(_LOADING_FLUSH_WAIT)
+        labs_of = cache(partial(accepted_labs, self._historian))
+        models = self._historian.models.active()
+        for running in waiting:
+            with self._reporting(running):
+                self._load(running, models.get(running.name), labs_of(running.config.labs), now())
 
-    def lacks_model(self, running: RunningPlugin) -> bool:
-        """False until the historian has been asked."""
-        given = self._given.get(running)
-        return given is not None and (given.version is None or running.refused_model)
+    def sync(self, config: Config, now: Callable[[], float]) -> None:
+        """Judge new lab results, hand over what has changed, and store the plugins' state."""
+        if config is not self.followed:
+            return
+        historian, plugins = self._historian, dict(self.handed)
+        revision = historian.labs.revision()
+        if revision != self._revision:
+            # The estimates and rows that a result is paired with may still be on their way.
+            self._flush(_FLUSH_WAIT)
+            review(historian, config, now())
+            self._revision = revision
+        labs_of = cache(partial(accepted_labs, historian))
+        newest, models = historian.models.newest_numbers(), historian.models.active()
+        for running, handed in plugins.items():
+            with self._reporting(running):
+                if running.config.labs and handed.revision != revision:
+                    self._follow_labs(running, handed, labs_of(running.config.labs), now())
+                    handed.revision = revision
+                if newest.get(running.name) != (handed.newest and handed.newest.version):
+                    handed.newest = self._newest(running)
+                self._follow_model(running, handed, models.get(running.name))
+        self.save_states(now())
+        if config is not self._noted:
+            with self._saving:
+                if config is self.followed:
+                    note_names(historian, config)
+            self._noted = config
 
-    def save_states(self, plugins: Sequence[RunningPlugin], now: float) -> None:
-        for running in plugins:
-            given, stored = self._given.get(running), running.stored
-            if given is not None and stored is not None and stored != given.saved:
-                self._historian.states.save(running.name, given.fingerprint, now, stored)
-                given.saved = stored
+    def save_states(self, now: float) -> None:
+        with self._saving:
+            for name, kept in list(self._unsaved.items()):
+                self._historian.states.save(name, kept[0], now, kept[1])
+                if self._unsaved.get(name) is kept:
+                    del self._unsaved[name]
+            for running, handed in list(self.handed.items()):
+                if (stored := running.stored) is not None and stored != handed.saved:
+                    self._historian.states.save(
+                        running.name, running.config.fingerprint, now, stored
+                    )
+                    handed.saved = stored
+
+    def _follow_renames(self, config: Config, told: Mapping[str, str], now: float) -> None:
+        before = self.followed
+        if before is not None and before is not self._noted and _names(before) != _names(config):
+            note_names(self._historian, before)
+        if renames := find_renames(self._historian, config, told):
+            self._flush(_FLUSH_WAIT)
+            with self._saving:
+                self.save_states(now)
+                for message in carry_over(self._historian, config, renames):
+                    self._emit("info", "agent", message)
+                self.followed = config
+        self.followed = config
 
     def _load(
         self, running: RunningPlugin, model: ModelVersion | None, labs: list[LabResult], now: float
     ) -> None:
-        given = _Given(running.config.fingerprint, labs=labs)
-        stored = self._historian.states.load(running.name)
-        newest = self._historian.models.list(plugin=running.name, limit=1)
-        history = self._past(running, labs, now)
-        self._follow_model(running, given, model)
-        state = None
-        if stored is not None and stored[0] == given.fingerprint:
-            state = self._unpack(running, stored[2], "its stored state")
-        elif stored is not None or (model is not None and given.version is None):
-            self._emit("warning", running.name, "its settings have changed, so it starts afresh")
-        running.begin(state, history)
-        self._given[running] = given
-        if given.version is not None and newest[0].data.get("labs_digest") != digest(labs):
-            self.outdated.put(running.name)
-
-    def _follow_labs(self, running: RunningPlugin, labs: list[LabResult], now: float) -> None:
-        given = self._given[running]
-        if labs == given.labs:
+        plugin, history = running.config, self._past(running, labs, now)
+        if (handed := self.handed.get(running)) is not None:
+            # Its process was replaced. It still has its model.
+            handed.labs = labs
+            last = None if running.stored is None else unpack(running.stored)
+            running.begin(last, history)
             return
-        before, after = set(given.labs), set(labs)
-        changes = [replace(lab, accepted=False) for lab in given.labs if lab not in after]
+        schedule = TrainingSchedule(plugin.spec.period, plugin.common.retrain_every)
+        handed = Handed(schedule, labs, newest=self._newest(running))
+        stored = self._unsaved.get(running.name)
+        if stored is None and (row := self._historian.states.load(running.name)):
+            stored = (row[0], row[2])
+        self._follow_model(running, handed, model)
+        state = None
+        if stored is not None and stored[0] == plugin.fingerprint:
+            state = self._unpack(running, stored[1], "its stored state")
+            running.stored = None if state is None else stored[1]
+        elif stored is not None or (model is not None and handed.version is None):
+            self._emit("warning", running.name, "its settings have changed, so it starts afresh")
+        if handed.version is not None and handed.newest is not None:
+            schedule.labs_changed = handed.newest.data.get("labs_digest") != digest(labs)
+        running.begin(state, history)
+        self.handed[running] = handed
+
+    def _follow_labs(
+        self, running: RunningPlugin, handed: Handed, labs: list[LabResult], now: float
+    ) -> None:
+        if labs == handed.labs:
+            return
+        before, after = set(handed.labs), set(labs)
+        changes = [replace(lab, accepted=False) for lab in handed.labs if lab not in after]
         changes += [lab for lab in labs if lab not in before]
         running.give_labs(changes, self._past(running, labs, now))
-        given.labs = labs
-        self.outdated.put(running.name)
+        handed.labs, handed.schedule.labs_changed = labs, True
 
     def _follow_model(
-        self, running: RunningPlugin, given: _Given, model: ModelVersion | None
+        self, running: RunningPlugin, handed: Handed, model: ModelVersion | None
     ) -> None:
-        if (
-            model is None
-            or model.fingerprint != given.fingerprint
-            or model.version == given.version
-        ):
-            return
-        payload = self._historian.models.payload(running.name, model.version)
-        given.version = model.version
-        state = self._unpack(running, payload, f"model {model.version}")
-        running.refused_model = state is None
-        if state is not None:
-            running.give_model(model.version, state)
+        fitting = model if model and model.fingerprint == running.config.fingerprint else None
+        if fitting is not None and fitting.version != handed.version:
+            payload = self._historian.models.payload(running.name, fitting.version)
+            handed.version = fitting.version
+            state = self._unpack(running, payload, f"model {fitting.version}")
+            running.refused_model = state is None
+            if state is not None:
+                running.give_model(fitting.version, state)
+        handed.warnings = _warnings(fitting, handed.newest)
+        for topic, warning in handed.warnings.items():
+            self._once.update(running.name, topic, warning, "")
+
+    def _newest(self, running: RunningPlugin) -> ModelVersion | None:
+        return next(iter(self._historian.models.list(plugin=running.name, limit=1)), None)
 
     def _past(self, running: RunningPlugin, labs: list[LabResult], now: float) -> History:
         plugin, until = running.config, max(now, labs_known_at(labs))
@@ -166,3 +217,32 @@ class PluginSync:
         except ValueError as error:
             self._emit("error", running.name, f"{what} cannot be used: {error}")
             return None
+
+    @contextmanager
+    def _reporting(self, running: RunningPlugin) -> Iterator[None]:
+        """One plugin's trouble does not hold up the others."""
+        trouble = ""
+        try:
+            yield
+        except HistorianDown:
+            raise
+        except Exception as error:
+            trouble = f"its past or its model could not be loaded: {describe_error(error)}"
+        self._once.update(running.name, "loading", trouble, "", "error")
+
+
+def _names(config: Config) -> tuple[set[str], ...]:
+    return set(config.tags), set(config.labs), set(config.plugins)
+
+
+def _warnings(in_use: ModelVersion | None, newest: ModelVersion | None) -> dict[str, str]:
+    """By topic; empty where all is well."""
+    dropped = held = ""
+    if in_use is not None and (names := in_use.data.get("dropped")):
+        dropped = f"its model does without {', '.join(names)}, for want of usable history"
+    if newest is not None and newest.status == "rejected" and newest.data.get("held"):
+        held = (
+            f"model {newest.version} is {newest.reason}. To use it all the same, run `sidecut "
+            f"models activate {newest.plugin} {newest.version}`, and then `unpin`"
+        )
+    return {"dropped inputs": dropped, "held model": held}

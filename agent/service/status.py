@@ -3,28 +3,30 @@
 import math
 import os
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
+from ..historian.records import RecorderStatus
+from ..opcua.link import Link
 from ..scan.pacer import Pacer
 from ..scan.running_plugin import RunningPlugin
 from ..scan.scanner import Scanner
+from .active import ActiveAgent
+from .decision_sync import DecisionSync
 
-if TYPE_CHECKING:
-    from .agent import Agent
 
-
-def describe_agent(agent: "Agent", state: str) -> dict[str, Any]:
-    """`time` is on the agent's clock, and `written_at` on the computer's."""
-    active, lease, recorder = agent.active, agent.lease, agent.recorder.status()
-    pacers = active.pacers if active else {}
-    standby = lease is not None and active is None and state == "running"
+def describe_agent(
+    recorder: RecorderStatus,
+    links: Mapping[str, Link],
+    decisions: DecisionSync,
+    active: ActiveAgent | None,
+) -> dict[str, Any]:
+    """`written_at` is on the computer's clock."""
     return {
-        "state": "standby" if standby else state,
-        "reason": lease.reason if lease and standby else "",
-        "name": agent.config.agent.name,
         "pid": os.getpid(),
-        "time": agent.clock.now(),
         "written_at": time.time(),
+        "decisions": decisions.confirmed,
+        "decisions_shared": decisions.shared,
         "historian": {
             "ok": recorder.ok,
             "reason": recorder.reason,
@@ -33,16 +35,24 @@ def describe_agent(agent: "Agent", state: str) -> dict[str, Any]:
         },
         "links": {
             name: {"connected": link.connected, "reason": "" if link.connected else link.reason}
-            for name, link in agent.links.items()
+            for name, link in links.items()
         },
-        "scans": {name: _describe_scan(pacer) for name, pacer in pacers.items()},
-        "plugins": {
-            running.name: _describe_plugin(running, pacer.scanner)
-            | {"training": active.trainer.states.get(running.name, "") if active else ""}
-            for pacer in pacers.values()
-            for running in pacer.scanner.runner.plugins
-        },
+        "scans": {n: _describe_scan(pacer) for n, pacer in active.pacers.items()} if active else {},
+        "plugins": _describe_plugins(active, decisions) if active else {},
     }
+
+
+def _describe_plugins(active: ActiveAgent, decisions: DecisionSync) -> dict[str, Any]:
+    described = {}
+    for pacer in active.pacers.values():
+        for running in pacer.scanner.runner.plugins:
+            mode, handed = decisions.modes.get(running.name), active.plugin_sync.handed.get(running)
+            described[running.name] = _describe_plugin(running, pacer.scanner) | {
+                "mode_reason": mode.reason if mode else "",
+                "training": active.trainer.states.get(running.name, ""),
+                "warnings": [*filter(None, handed.warnings.values())] if handed else [],
+            }
+    return described
 
 
 def _describe_scan(pacer: Pacer) -> dict[str, Any]:

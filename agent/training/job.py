@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..config.catalogue import find_plugin
 from ..config.model import Config, PluginSpec
+from ..decisions.ledger import Plant
+from ..decisions.local_copy import LocalCopy
+from ..decisions.records import Wiring
 from ..errors import SidecutError
 from ..historian.records import ModelVersion
 from ..historian.settings import HistorianSettings
 from ..historian.store import Historian
 from ..sdk import History, NotReady, Plugin, State, Trained, Window
 from ..sdk.loading import describe_error
-from ..sdk.storage import pack, unpack
+from ..sdk.storage import unpack
+from .inline import pack_model
 from .load_history import accepted_labs, digest, labs_known_at, load_past
+from .promotion import Merits, objection
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,9 @@ class Job:
     data_dir: Path
     agent: str
     dask: str | None
+    controllers: tuple[Wiring, ...]
+    """Those whose moves depend on the plugin."""
+    published: bool
     since: float | None = None
     until: float | None = None
 
@@ -42,6 +49,7 @@ class Job:
     def of(cls, config: Config, name: str, trigger: str, now: float) -> "Job":
         plugin = config.plugins[name]
         assert plugin.training is not None
+        users = config.downstream(plugin)
         return cls(
             spec=plugin.spec,
             fingerprint=plugin.fingerprint,
@@ -56,6 +64,8 @@ class Job:
             data_dir=config.data_dir,
             agent=config.agent.name,
             dask=config.training.dask,
+            controllers=tuple(Wiring.of(config, user) for user in users if user.mvs),
+            published=any(user.common.publish for user in users),
         )
 
 
@@ -74,20 +84,13 @@ def fit(
     return trained
 
 
-def pack_model(trained: Trained) -> bytes:
-    try:
-        return pack(trained.model)
-    except TypeError as error:
-        raise SidecutError(f"the model cannot be stored: {error}") from error
-
-
 def run_job(job: Job, historian: Historian) -> ModelVersion:
     """Train, and store the result whether it is promoted or not. Raises like `fit`."""
     name = job.spec.name
-    if find_plugin(job.spec.type_name, job.spec.folder).__module__ != job.module:
-        raise SidecutError(
-            "the plugin's file has changed since it was loaded; run `sidecut reload`"
-        )
+    try:
+        job.spec.find_unchanged(job.module)
+    except ValueError as error:
+        raise SidecutError(str(error)) from None
     labs = accepted_labs(historian, job.labs)
     since = -math.inf if job.since is None else job.since
     until = job.until or max(job.now, labs_known_at(labs))
@@ -108,14 +111,15 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
         from .cluster import run_on_cluster
 
         trained = run_on_cluster(job.dask, fit, job.spec, history, current)
+    held = _objection(job, trained, active) if trained.promote else ""
     rows = len(history.times)
     version = ModelVersion(
         plugin=name,
         fingerprint=job.fingerprint,
         trained_at=job.now,
         trigger=job.trigger,
-        status="active" if trained.promote else "rejected",
-        reason=trained.reason,
+        status="active" if trained.promote and not held else "rejected",
+        reason=f"held back from a closed loop: {held}" if held else trained.reason,
         scores={key: _plain(score) for key, score in trained.scores.items()},
         tables={
             title: [{heading: _plain(cell) for heading, cell in row.items()} for row in table]
@@ -127,9 +131,39 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
             "first": float(history.times[0]) if rows else None,
             "last": float(history.times[-1]) if rows else None,
             "labs_digest": digest(labs),
+            "dropped": [str(name) for name in trained.dropped],
+            "held": bool(held),
         },
     )
     return historian.models.add(version, pack_model(trained))
+
+
+def describe_version(version: ModelVersion) -> str:
+    verdict = "promoted" if version.status == "active" else "not promoted"
+    reason = f": {version.reason}" if version.reason else ""
+    return f"model {version.version} ({version.trigger}) is {verdict}{reason}"
+
+
+def _objection(job: Job, trained: Trained, active: ModelVersion | None) -> str:
+    if active is None or not (job.published or _has_active_controller(job)):
+        return ""
+    # sidecut 0.1.0 did not store them. With the same settings, the plugin has compared the two.
+    dropped = active.data.get("dropped", None if active.fingerprint == job.fingerprint else ())
+    scores = {name: float(score) for name, score in trained.scores.items()}
+    return objection(Merits(scores, trained.dropped), Merits(active.scores, dropped))
+
+
+def _has_active_controller(job: Job) -> bool:
+    """Asked at the end of a training, since a controller can be made active during one."""
+    plant = Plant.of_controllers(job.controllers)
+    newest = LocalCopy(job.data_dir).read().newest("mode", plant.book)
+    for wiring in job.controllers:
+        for decision in (newest.get(mv.tag) for mv in wiring.moves):
+            holder = wiring if decision is None else decision.holder
+            chosen = decision is not None or wiring.file_mode == "active"
+            if chosen and holder is not None and holder.type == wiring.type:
+                return True
+    return False
 
 
 def _plain(cell: float | str) -> float | str | None:

@@ -27,7 +27,8 @@ class TrainingProcess:
     async def run(self, job: Job, timeout: float) -> ModelVersion:
         """Raises NotReady or SidecutError. If the caller gives up, the training is stopped."""
         try:
-            answer = await asyncio.wait_for(self._waiter.run(lambda: self._exchange(job)), timeout)
+            async with asyncio.timeout(timeout):
+                answer = await self._waiter.run(lambda: self._exchange(job))
         except TimeoutError:
             self.stop()
             limit = format_duration(timeout)

@@ -12,7 +12,7 @@ from ..historian.errors import HistorianDown
 from ..historian.records import Event
 from ..historian.store import Historian
 from ..sdk import NotReady
-from ..training.job import Job
+from ..training.job import Job, describe_version
 from ..training.process import TrainingProcess
 from .auth.sessions import Sessions
 from .auth.throttle import Throttle
@@ -86,8 +86,6 @@ class Console:
                 except (NotReady, SidecutError) as error:
                     severity, message = "warning", f"not trained: {error}"
                 else:
-                    verdict = "promoted" if version.status == "active" else "not promoted"
-                    severity, message = "info", f"model {version.version} (manual) is {verdict}"
-                    message += f": {version.reason}" if version.reason else ""
+                    severity, message = "info", describe_version(version)
         with suppress(HistorianDown):
             await asyncio.to_thread(self.record, severity, name, message, user)

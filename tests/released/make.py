@@ -17,7 +17,7 @@ import numpy as np
 
 from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
-from sidecut.agent.decisions.modes_and_limits import set_limits, set_mode
+from sidecut.agent.decisions.deciding import set_limits, set_mode
 from sidecut.agent.historian.readings.retention import maintain
 from sidecut.agent.historian.recording.recorder import Recorder
 from sidecut.agent.historian.records import Event, LabEntry, User, WriteAttempt
@@ -88,8 +88,8 @@ def fill(folder):
         historian.labs.add([LabEntry("product", *lab, "file") for lab in labs])
         historian.labs.add([LabEntry("product", 9, now, now, "cli", ">", "é'1", "someone")])
         review(historian, config, now)
-        set_mode(historian, config, "gpc", "active", "someone", now)
-        set_limits(historian, config, "duty", -8000, 0, "someone", now)
+        set_mode(folder, lambda: config, "gpc", "active", "someone")
+        set_limits(config, "duty", -8000, 0, "someone")
         historian.users.save(User("someone", "viewer", "no password matches this"))
         for name, plugin in config.plugins.items():
             if plugin.training:

@@ -1,7 +1,5 @@
 """Opens a data folder the way a starting agent does."""
 
-from types import SimpleNamespace
-
 from sidecut.agent.scan.running_plugin import RunningPlugin
 from sidecut.agent.sdk import Actuator, Quality, Value
 from sidecut.agent.service.plugin_sync import PluginSync
@@ -23,10 +21,7 @@ def refuse_trouble(severity, source, message):
 
 def resume(historian, config, now):
     plugins = [RunningPlugin(plugin, refuse_trouble) for plugin in config.plugins.values()]
-    scan = SimpleNamespace(
-        runner=SimpleNamespace(plugins=plugins), guard=SimpleNamespace(writable={})
-    )
-    PluginSync(historian, lambda: None, refuse_trouble).sync(config, [scan], lambda: now)
+    PluginSync(historian, lambda wait: None, refuse_trouble).load(config, plugins, lambda: now)
     return plugins
 
 

@@ -8,6 +8,8 @@ import pytest
 
 from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
+from sidecut.agent.decisions.deciding import outlook
+from sidecut.agent.decisions.ledger import Plant
 from sidecut.agent.historian.recording.recorder import Recorder
 from tests.released.opening import resume, step, views
 from tests.rig import query
@@ -26,7 +28,9 @@ def test_historian_models_state_and_spool(release, tmp_path):
         assert {tag.partition(".")[0] for tag in outputs} == set(config.plugins)
         for tag, value in expected["outputs"].items():
             assert outputs[tag] == pytest.approx(value, rel=1e-3, abs=1e-6), tag
-        assert [h.name for h in plugins if h.active and h.config.mvs] == ["gpc"]
+        ledger, plant = outlook(config)[0], Plant.of(config)
+        assert [name for name, mode in ledger.modes(plant).items() if mode.active] == ["gpc"]
+        assert ledger.limits(plant)["duty"].limits == (-8000, 0)
         assert historian.users.get("someone").role == "viewer"
 
         recorder = Recorder(historian, tmp_path, config.historian)

@@ -39,35 +39,45 @@ def check(
 
 
 def _summarise(config: "Config") -> None:
+    """With the modes and limits that an agent would use, which need not be the file's."""
+    from ...config.safeguards import lacking_safeguards
+    from ...decisions.deciding import outlook
+    from ...decisions.ledger import Plant
+
+    plant = Plant.of(config)
+    modes, notes = {}, []
+    if plant.controllers and config.servers:
+        ledger, remark = outlook(config)
+        modes, notes = ledger.modes(plant), remark.splitlines()
+        notes += [
+            f"{name} is {'active' if mode.active else 'in shadow'}, though agent.toml says "
+            f"{plant.controllers[name].file_mode}: {mode.reason}."
+            for name, mode in modes.items()
+            if str(mode) != plant.controllers[name].file_mode
+        ]
+        notes += [
+            f"the limits of {tag} are narrowed to {it.limits[0]:g} to {it.limits[1]:g}."
+            for tag, it in ledger.limits(plant).items()
+            if it.limits
+        ]
     rows = [
         [
-            scan.name,
-            format_duration(scan.period),
-            plugin.name,
+            plugin.scan,
+            format_duration(plugin.spec.period),
+            name,
             plugin.common.type,
-            plugin.common.mode if plugin.mvs else "",
+            str(modes.get(name, plugin.common.mode)) if plugin.mvs else "",
             ", ".join(plugin.written),
         ]
-        for scan in config.scans.values()
-        for plugin in scan.plugins
+        for name, plugin in config.plugins.items()
     ]
     if rows:
         print_table(["scan", "period", "plugin", "type", "mode", "writes"], rows)
-    for scan in config.scans.values():
-        for plugin in scan.plugins:
-            if plugin.common.mode != "active" or not config.servers:
-                continue
-            lacking = [] if scan.watchdog else [f"scans.{scan.name}.watchdog"]
-            lacking += [
-                f"tags.{mv}.write.{key}"
-                for mv in plugin.mvs
-                for key in ("max_move", "permit")
-                if getattr(config.tags[mv].write, key) is None
-            ]
-            if lacking:
-                console.print(
-                    printable(f"Note: {plugin.name} is active without {', '.join(lacking)}.")
-                )
+    for note in notes:
+        console.print(printable(f"Note: {note}"))
+    for name, mode in modes.items():
+        if mode.active and (warning := lacking_safeguards(config, config.plugins[name])):
+            console.print(printable(f"Warning: {name} is {warning}."))
 
 
 def _connect(config: "Config") -> None:

@@ -12,7 +12,7 @@ from ..support.common import console, printable
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put it.")] = Path(),
 ) -> None:
-    """Write a starter agent.toml, which works with `sidecut simulate` and writes nothing."""
+    """Write a starter agent.toml, which works with `sidecut simulate` and moves no setpoint."""
     path = folder / "agent.toml"
     if folder.is_file():
         raise InputError(f"{folder} is a file; give the folder in which to write agent.toml")

@@ -3,6 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,10 +23,11 @@ def run(
     """Run the agent, in real time, until Ctrl-C or SIGTERM."""
     seconds = duration_flag("--duration", duration)
     stop_quietly_until_running()
-    from ...config.load import load_config
+    from ...config.apart import load_apart
     from ...service.agent import Agent
+    from ...threads import Worker
 
-    config = load_config(path)
+    config = Worker("load").submit(partial(load_apart, path)).result()
     start_logging(log_format)
     asyncio.run(serve(Agent(config), seconds))
 

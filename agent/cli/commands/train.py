@@ -6,8 +6,15 @@ from typing import Annotated
 import typer
 
 from ...errors import InputError, SidecutError
-from ...status_file import plant_time
-from ..support.common import DEFAULT_CONFIG, ConfigOption, open_historian, time_flag
+from ...status_file import plant_time, probe_status
+from ..support.common import (
+    DEFAULT_CONFIG,
+    ConfigOption,
+    console,
+    open_historian,
+    printable,
+    time_flag,
+)
 from .models import NameArgument, print_version
 
 
@@ -23,6 +30,7 @@ def train(
     from ...config.load import load_config
     from ...sdk import NotReady
     from ...training.job import Job, run_job
+    from ...training.renames import carry_over, find_renames
 
     config = load_config(path)
     plugin = config.plugin(name)
@@ -34,6 +42,10 @@ def train(
         raise InputError("--from must lie before --to")
     job = Job.of(config, name, "manual", plant_time(config.data_dir))
     with open_historian(config) as historian:
+        # A running agent may still use the old names, and follows a rename when it is reloaded.
+        alone = probe_status(config.data_dir)["state"] == "stopped" and config.standby is None
+        if alone and (renames := find_renames(historian, config)):
+            console.print(printable("\n".join(carry_over(historian, config, renames))))
         try:
             version = run_job(replace(job, since=first, until=last), historian)
         except NotReady as waiting:

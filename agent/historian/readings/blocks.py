@@ -47,6 +47,9 @@ _POSTGRES_INSERT = (
     + ", ".join(f"NULLIF({name}, 'NaN')" for name in _VALUES)
     + f" FROM unnest({', '.join(['%b'] * len(_COLUMNS))}) AS given({', '.join(_COLUMNS)}) {_MERGE}"
 )
+_LAYOUT_MARK = sa.text(
+    f"SELECT value FROM {tables.controls.name} WHERE agent = :agent AND key = 'layout'"
+)
 
 
 class Place(NamedTuple):
@@ -92,6 +95,10 @@ def lay_out(
     New tags get a place beside those they come with. Needs the "readings" lock.
     """
     remembered: dict[tuple[str, ...], NDArray[np.int64]] = connection.info["remembered"]
+    mark = connection.scalar(_LAYOUT_MARK, {"agent": clean(database.agent)})
+    if mark != connection.info.get("layout"):
+        connection.info["layout"] = mark
+        remembered.clear()
     if (addresses := remembered.get(names)) is not None:
         return addresses
     stored = [clean(name) for name in names]
@@ -116,6 +123,12 @@ def lay_out(
         remembered.clear()
     remembered[names] = np.array([places[name] for name in stored]) @ [SLOTS, 1]
     return remembered[names]
+
+
+def forget_layouts(database: Database, connection: sa.Connection) -> None:
+    """Tells `lay_out`, in every process, that tags have changed places."""
+    mark = {"mark": secrets.token_hex(8)}
+    database.put(connection, tables.controls, agent=database.agent, key="layout", value=mark)
 
 
 def pack(

@@ -44,6 +44,13 @@ class Models(Part):
         with self._database.reading() as connection:
             return {row.plugin: ModelVersion(*row) for row in connection.execute(query)}
 
+    def newest_numbers(self) -> dict[str, int]:
+        """The number of each plugin's newest version."""
+        query = sa.select(_MODELS.plugin, sa.func.max(_MODELS.version)).group_by(_MODELS.plugin)
+        with self._database.reading() as connection:
+            rows = connection.execute(query.where(_MODELS.agent == self._agent))
+            return {row[0]: row[1] for row in rows}
+
     def payload(self, plugin: str, version: int) -> bytes:
         """The stored model. InputError if there is none."""
         with self._database.reading() as connection:

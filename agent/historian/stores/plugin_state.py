@@ -1,11 +1,14 @@
 """What an agent picks up again after a restart: plugin states, and the operators' choices."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 from ..db import tables
 from ..db.database import Part
+
+Documents = dict[str, dict[str, Any]]
 
 
 class States(Part):
@@ -35,20 +38,37 @@ class States(Part):
 
 
 class Controls(Part):
-    """Choices made while running, such as a controller's mode or narrowed limits."""
+    """Small documents by key: decisions about loops, the names in use, the scans' carryover."""
 
-    def set(self, key: str, value: dict[str, Any] | None) -> None:
-        """None removes the key."""
+    def update(
+        self, prefix: str, change: Callable[[Documents], Mapping[str, dict[str, Any] | None]]
+    ) -> None:
+        """Store what `change` makes of the documents with this prefix. None removes a key."""
         controls = tables.controls
-        with self._database.writing() as connection:
-            if value is None:
-                mine = controls.c.agent == self._agent
-                connection.execute(controls.delete().where(mine, controls.c["key"] == key))
-            else:
-                self._database.put(connection, controls, agent=self._agent, key=key, value=value)
+        with self._database.writing("controls") as connection:
+            for key, value in change(self._read(connection, [prefix])).items():
+                if value is None:
+                    mine = controls.c.agent == self._agent
+                    connection.execute(controls.delete().where(mine, controls.c["key"] == key))
+                else:
+                    self._database.put(
+                        connection, controls, agent=self._agent, key=key, value=value
+                    )
 
-    def all(self) -> dict[str, dict[str, Any]]:
-        controls = tables.controls.c
-        query = sa.select(controls["key"], controls.value).where(controls.agent == self._agent)
+    def set(self, key: str, value: dict[str, Any]) -> None:
+        with self._database.writing() as connection:
+            self._database.put(connection, tables.controls, agent=self._agent, key=key, value=value)
+
+    def all(self, *prefixes: str) -> Documents:
+        """Those whose key begins with one of the prefixes."""
         with self._database.reading() as connection:
-            return {row[0]: row[1] for row in connection.execute(query)}
+            return self._read(connection, prefixes)
+
+    def _read(self, connection: sa.Connection, prefixes: Sequence[str]) -> Documents:
+        controls = tables.controls.c
+        wanted = sa.or_(*(controls["key"].startswith(prefix) for prefix in prefixes))
+        query = sa.select(controls["key"], controls.value)
+        return {
+            row[0]: row[1]
+            for row in connection.execute(query.where(controls.agent == self._agent, wanted))
+        }

@@ -1,19 +1,16 @@
 """A controller's mode, and the limits of what it moves."""
 
 import math
-import threading
 from typing import Any, Literal
 
 from fastapi import APIRouter
 
-from ...decisions import modes_and_limits
+from ...decisions import deciding
 from ..auth.access import Engineer, Operator, TheConsole
 from ..console import Console, Refusal
 from .fields import Body, Number, Text, find_plugin
 
 router = APIRouter(prefix="/api")
-# Two requests at once must not make two controllers of one tag active.
-_CHANGING_MODE = threading.Lock()
 
 
 class Mode(Body):
@@ -35,11 +32,10 @@ class Limits(Body):
 @router.put("/plugins/{name}/mode")
 def set_mode(name: str, wanted: Mode, caller: Operator, console: TheConsole) -> Any:
     """Put a controller in shadow, or make it active. Needs an operator."""
-    config, historian = console.config, console.historian
+    config = console.config
     find_plugin(config, name)
-    with _CHANGING_MODE:
-        modes_and_limits.set_mode(historian, config, name, wanted.mode, caller.name, console.now())
-    return {"plugin": name, "mode": wanted.mode}
+    remark = deciding.set_mode(config.data_dir, lambda: config, name, wanted.mode, caller.name)
+    return {"plugin": name, "mode": wanted.mode} | ({"remark": remark} if remark else {})
 
 
 @router.put("/limits")
@@ -62,10 +58,8 @@ def set_limits(limits: Limits, caller: Engineer, console: TheConsole) -> Any:
                     "move is written, and the watchdog of an active controller stops, until "
                     "someone brings it inside them on the DCS",
                 )
-    modes_and_limits.set_limits(
-        console.historian, config, tag, low, high, caller.name, console.now()
-    )
-    return {"tag": tag, "min": low, "max": high}
+    remark = deciding.set_limits(config, tag, low, high, caller.name)
+    return {"tag": tag, "min": low, "max": high} | ({"remark": remark} if remark else {})
 
 
 def _readback(console: Console, tag: str) -> float | None:

@@ -74,6 +74,8 @@ def _describe(plugin: PluginConfig, live: dict[str, Any], config: Config) -> dic
         "reason": "it is not running",
         "model": None,
         "training": "",
+        "mode_reason": "",
+        "warnings": [],
         **live,
         "inputs": [tag for tag in plugin.tags if tag not in plugin.mvs],
         "estimates": plugin.labs[0] if len(plugin.labs) == 1 and "value" in outputs else None,

@@ -1,12 +1,12 @@
 """Keeps the console running in a process of its own, where it cannot delay a scan."""
 
 import asyncio
-import multiprocessing
 import os
 import secrets
 import socket
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import Any
@@ -17,8 +17,8 @@ from ...errors import InputError, SidecutError
 from ...events import Emit
 from ...processes import spawn
 from ...sdk.loading import describe_error
+from ...tasks import cancel, within
 from ...threads import Worker
-from .detached import detach
 from .listening import address, listen, tls_context
 
 # Real seconds between two starts; the wait doubles while they keep failing.
@@ -55,8 +55,7 @@ class ConsoleProcess:
     async def start(self) -> None:
         """Takes the port, and leaves the process to start in the background. Never raises."""
         self._task = asyncio.create_task(self._keep_running())
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._tried.wait(), 0.5)
+        await within(0.5, self._tried.wait())
 
     def reconfigure(self, config: Config) -> None:
         """Follow a reload. Nobody is logged out."""
@@ -65,14 +64,12 @@ class ConsoleProcess:
 
     async def close(self) -> None:
         if self._task is not None:
-            self._task.cancel()
-            await asyncio.wait([self._task])
+            await cancel(self._task)
         self.url = None
         if (process := self._process) is not None:
             # Frees the sender, should it still be waiting for the process to read.
             process.terminate()
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._sender.run(self._end_process), 3 * _STOP_WAIT)
+        await within(3 * _STOP_WAIT, self._sender.run(self._end_process))
         self._sender.close()
         self._receiver.close()
 
@@ -143,7 +140,7 @@ class ConsoleProcess:
         if self._process is not None:
             # A process that has died is noticed by the receiver.
             with suppress(OSError):
-                self._pipe.send(detach(self._config))
+                self._pipe.send(for_console(self._config))
 
     def _end_process(self) -> int | None:
         process, self._process = self._process, None
@@ -155,9 +152,16 @@ class ConsoleProcess:
         return process.exitcode
 
 
+def for_console(config: Config) -> Config:
+    """The running configuration, without the passwords of the DCS and the LIMS.
+
+    The console never reads agent.toml or a user's plugin file to start: either may have been edited
+    since the agent loaded it.
+    """
+    return replace(config.without_classes(), servers={}, lab_sources={})
+
+
 def _main(pipe: Any, listener: socket.socket, login_code: str | None) -> None:
-    # A daemon may have no children, and a training is one. Both end when their parent does.
-    multiprocessing.current_process().daemon = False
     try:
         config = pipe.recv()
         from .server import serve

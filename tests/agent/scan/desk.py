@@ -17,14 +17,16 @@ WRITE = {"min": 0, "max": 100, "max_move": 5, "permit": "remote"}
 
 
 class Desk:
-    def __init__(self, *plugins, write=WRITE, tags=None, threaded=False):
+    def __init__(self, *plugins, write=WRITE, tags=None, threaded=False, scan=None):
         tags = {
             "sp": {"write": write},
             "beat": {"write": {"min": 0, "max": 3}},
             "shown": {"write": {"min": 0, "max": 60}},
             "grade": {"write": {"min": 0, "max": 192}},
         } | (tags or {})
-        scan = {"period": "1s", "watchdog": "beat", "plugins": list(plugins)}
+        scan = {"period": "1s", "watchdog": "beat", "plugins": list(plugins), "isolate": False} | (
+            scan or {}
+        )
         document = {"tags": tags, "scans": {"main": scan}}
         self.config = build_config(document, Path("agent.toml")).scans["main"]
         self.values = dict.fromkeys(self.config.tags, 0.0) | {"sp": 50.0, "wish": 52.0, "remote": 1}
@@ -44,10 +46,12 @@ class Desk:
             lambda severity, source, message: self.events.append(f"{source}: {message}"),
             SharedOutputs(),
             may_write_until=lambda: self.may_write_until,
+            now=lambda: self.time,
             threaded=threaded,
         )
         self.plugins = {running.name: running for running in self.scanner.runner.plugins}
         for running in self.plugins.values():
+            running.active |= running.config.common.mode == "active"
             running.begin(None, History(0.0))
             running.prepare()
 
@@ -63,7 +67,7 @@ class Desk:
         return self.scanner.attempts[0]
 
     def instance(self, name):
-        return self.plugins[name]._stepper.plugin
+        return self.plugins[name]._instance._plugin
 
     def part(self, tags):
         return SimpleNamespace(read=lambda timeout: self.read(timeout, tags))

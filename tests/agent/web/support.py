@@ -15,7 +15,7 @@ from sidecut.agent.historian.records import Token, User
 from sidecut.agent.web.app import create_app
 from sidecut.agent.web.auth import accounts
 from sidecut.agent.web.console import Console
-from sidecut.agent.web.process.detached import detach
+from sidecut.agent.web.process.supervisor import for_console
 
 ODD = '=cmd|<script>a/b.c "é" \\</script>'
 PASSWORD = "correct horse"
@@ -92,7 +92,7 @@ def write_status(config, *, scan=None, **changes):
 @asynccontextmanager
 async def open_console(folder, login_code=None, **tables):
     """Yields a client, which has the console as `.console`."""
-    console = Console(detach(make_config(folder, **tables)), login_code)
+    console = Console(for_console(make_config(folder, **tables)), login_code)
     add_users(console.historian)
     console.user_cache.refresh()
     write_status(console.config)

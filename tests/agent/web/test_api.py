@@ -10,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
+from sidecut.agent.decisions.deciding import outlook
+from sidecut.agent.decisions.ledger import Plant
 from sidecut.agent.historian.records import Event, LabEntry, ModelVersion, WriteAttempt
 from sidecut.agent.web.api import logs
 from tests.agent.web.support import ODD, PASSWORD, bearer, open_console, write_status
@@ -97,7 +99,10 @@ async def test_limits_narrow_never_widen_and_warn_before_they_stop_the_moves(cli
     async def put(low, high, **more):
         body = {"tag": ODD, "min": low, "max": high} | more
         answer = await client.put("/api/limits", json=body, headers=bearer("engineer"))
-        return answer.status_code, client.console.historian.controls.all().get(f"limits:{ODD}")
+        config = client.console.config
+        decision = outlook(config)[0].limits(Plant.of(config)).get(ODD)
+        limits = decision and decision.limits
+        return answer.status_code, limits and dict(zip(("min", "max"), limits, strict=True))
 
     assert await put(-1, 50, force=True) == (422, None)
     assert await put(60, 50) == (422, None)
