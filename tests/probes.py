@@ -1,5 +1,6 @@
 """Small plugins with which the tests look at the agent from the inside."""
 
+import ctypes
 import os
 import time
 from pathlib import Path
@@ -66,6 +67,23 @@ class Hanging(Estimator[GateSettings]):
         return {"value": 1.0}
 
 
+class Rogue(Counter, Estimator[GateSettings]):
+    """Counts, until the file names a misdeed. It does that once."""
+
+    def step(self, scan):
+        gate = Path(self.settings.gate)
+        misdeed = gate.read_text() if gate.exists() else ""
+        if misdeed == "leak":
+            self.hoard = [*getattr(self, "hoard", []), b"x" * 40_000_000]
+        elif misdeed:
+            gate.unlink()
+        if misdeed == "segfault":
+            ctypes.string_at(0)
+        if misdeed == "hold the lock":
+            ctypes.PyDLL(None).sleep(3600)
+        return {**super().step(scan), "pid": os.getpid()}
+
+
 class PushSettings(Settings):
     wish: float | Tag
     mv: Mv
@@ -84,6 +102,22 @@ class MeanSettings(Settings):
     lab: Lab
     gate: str = "no gate"
     note: str = ""
+
+
+class LastLab(Estimator[MeanSettings]):
+    """Gives the newest accepted result."""
+
+    def memory(self):
+        return Window(labs=1)
+
+    def start(self, history):
+        self.labs = history.labs
+
+    def on_lab(self, result, history):
+        self.labs = history.labs
+
+    def step(self, scan):
+        return {"value": self.labs[-1].value}
 
 
 class LabMean(Estimator[MeanSettings]):
@@ -116,7 +150,8 @@ class LabMean(Estimator[MeanSettings]):
         values = np.array([lab.value for lab in history.labs])
         if values[-1] == 66:
             os._exit(1)
-        return Trained({"values": values}, scores={"pid": os.getpid()})
+        dropped = self.settings.note.split()
+        return Trained({"values": values}, scores={"pid": os.getpid()}, dropped=dropped)
 
     def adopt(self, model):
         self.model = model

@@ -60,8 +60,8 @@ class AddressBook:
         """The records of each tag.
 
         A record whose node is no longer configured may be about a node that is only spelled
-        another way now. So it passes to a tag that has no record of its own, if that has the same
-        name, or the same identifier in another namespace or on another server.
+        another way now. So it passes to a tag with the same name and the same identifier, in any
+        namespace and on any server; and to one with either, if that has no record of its own.
         """
         certain: dict[str, list[T]] = defaultdict(list)
         possible: dict[str, list[T]] = defaultdict(list)
@@ -72,7 +72,7 @@ class AddressBook:
             if not tags:
                 alike = [a.tag for a in self._by_identifier.get(_identifier(stored), ())]
                 for tag in {*alike, stored.tag} & self.addresses.keys():
-                    possible[tag].append(record)
+                    (certain if tag == stored.tag in alike else possible)[tag].append(record)
         return {**possible, **certain}
 
 

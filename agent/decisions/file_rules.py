@@ -93,11 +93,13 @@ class _Rules:
                 self._claim(wiring)
         book, ledger = self._plant.book, self._ledger
         # A loop whose controller has left it is in shadow, also for one that comes back later.
-        left = [d for d in ledger.decisions.values() if d.holder and not book.on_node(d.loop)]
-        left += [d for t, d in ledger.newest("mode", book).items() if t not in self._given]
-        for decision in left:
-            if decision.holder is not None:
-                _shadow(ledger, decision.loop, "file", _SET_IN_FILE)
+        given = {book.addresses[tag].key for tag in self._given}
+        for decision in list(ledger.decisions.values()):
+            if decision.holder is not None and decision.loop.key not in given:
+                if any(tag in self._given for tag in book.on_node(decision.loop)):
+                    ledger.add(Decision("mode", decision.loop, decision.stamp, "void"))
+                else:
+                    _shadow(ledger, decision.loop, "file", _SET_IN_FILE)
         decided = ledger.newest("mode", book)
         for mv in (mv for wiring in controllers for mv in wiring.moves if mv.tag not in decided):
             ledger.add(Decision("mode", mv, _FIRST_SHADOW, "file", reason=_SET_IN_FILE))
@@ -107,10 +109,9 @@ class _Rules:
         held = [d for mv in wiring.moves if (d := self._held_by(wiring, mv.tag))]
         holder = held[0].holder if held else None
         whole = holder is not None and len(held) == len(wiring.moves) and wiring.same_as(holder)
-        before = self._before.get(wiring.name)
-        was_active = [
-            it for it in (holder, before) if it and (it is holder or it.file_mode == "active")
-        ]
+        holders = [d.holder for d in self._ledger.decisions.values() if d.holder]
+        before = [it for it in self._before.values() if it.file_mode == "active"]
+        was_active = [it for it in (*holders, *before) if it is holder or it.name == wiring.name]
         if not whole and (tag := next(filter(None, map(wiring.repointed, was_active)), "")):
             self._stop(wiring, "agent", f"{tag} names another node than when it was made active")
         elif holder is None or _edited_to_shadow(held[0], wiring):
@@ -200,5 +201,6 @@ class _Rules:
     def _stop(self, wiring: Wiring, author: Author, reason: str) -> None:
         for mv in wiring.moves:
             decision = self._newest.get(mv.tag)
-            if decision is None or decision.holder is None or self._held_by(wiring, mv.tag):
+            replaceable = decision is None or (decision.author, decision.holder) == ("file", None)
+            if replaceable or self._held_by(wiring, mv.tag):
                 _shadow(self._ledger, mv, author, reason)

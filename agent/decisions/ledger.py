@@ -67,7 +67,8 @@ class Ledger:
 
     def newest(self, subject: str, book: AddressBook) -> dict[str, Decision]:
         """The decision that counts for each tag that has one."""
-        records = [(d.loop, d) for d in self.decisions.values() if d.subject == subject]
+        standing = (d for d in self.decisions.values() if d.author != "void")
+        records = [(d.loop, d) for d in standing if d.subject == subject]
         return {tag: max(own, key=lambda d: d.rank) for tag, own in book.assign(records).items()}
 
     def modes(self, plant: Plant) -> dict[str, Mode]:

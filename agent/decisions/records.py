@@ -7,8 +7,9 @@ from typing import Any, Literal, Self
 from ..config.addresses import TagAddress
 from ..config.model import Config, PluginConfig
 
-Author = Literal["person", "file", "agent"]
-"""A person by command or console, an edit of agent.toml, or the agent because it was in doubt."""
+Author = Literal["person", "file", "agent", "void"]
+"""A person by command or console, an edit of agent.toml, or the agent because it was in doubt.
+"void" blanks a decision that has gone along to its server's new URL."""
 
 
 @dataclass(frozen=True)

@@ -58,8 +58,8 @@ class Watchdog:
             if math.isnan(self._count):
                 # Half a period, so that the next scan is past it whatever the rounding.
                 self._listen_until = max(self._listen_until, now + self._period / 2)
-            # Going on from the foreign count lets the other agent see ours as foreign too.
-            self._foreign_at, self._count = now, shown
+            # Skipping a count keeps the two from counting in step, where neither would notice.
+            self._foreign_at, self._count = now, shown + (not math.isnan(self._count))
             self._unseen.clear()
         self._shown = self._shown if math.isnan(shown) else shown
         self.silence = ""

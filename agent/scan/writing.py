@@ -63,9 +63,12 @@ class AuditedWriter:
         self._may_write_until = may_write_until
 
     async def carry_out(
-        self, scan_time: float, decisions: Sequence[Decision], read_at: float, deadline: float
+        self, scan_time: float, decisions: list[Decision], read_at: float, deadline: float
     ) -> list[WriteAttempt]:
-        """The audit rows of this scan, one for each decision, with their final outcomes."""
+        """The audit rows of this scan, one for each decision, with their final outcomes.
+
+        A decision that a person overtakes becomes one to wait.
+        """
         attempts = [_attempt(scan_time, decision) for decision in decisions]
         if not attempts:
             return attempts
@@ -80,8 +83,9 @@ class AuditedWriter:
         elif time.monotonic() - read_at > FRESH_SECONDS:
             outcomes = await self._look_again(decisions, deadline)
         async with self.sending:
-            for decision in decisions:
+            for index, decision in enumerate(decisions):
                 if decision.verdict == "write" and not self._still_allowed(decision):
+                    decisions[index] = replace(decision, verdict="wait")
                     outcomes[decision.tag] = ("blocked", "its mode or limits changed in the scan")
             outcomes |= await self.send(
                 {t: v for t, v in wanted.items() if t not in outcomes}, deadline
@@ -89,7 +93,7 @@ class AuditedWriter:
 
         settled = []
         for index, decision in enumerate(decisions):
-            if decision.verdict == "write":
+            if attempts[index].outcome == "unknown":
                 outcome, reason = outcomes[decision.tag]
                 attempts[index] = replace(
                     attempts[index],

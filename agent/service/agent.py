@@ -41,6 +41,7 @@ _NEED_A_RESTART = ("agent", "historian", "standby", "web")
 _LOOK_EVERY = 0.1
 _STATUS_EVERY = 1.0
 _CONNECT_WAIT = 5.0
+_FLUSH_WAIT = 30.0
 
 
 class Agent:
@@ -271,11 +272,15 @@ class Agent:
                 raise InputError("this is the standby; give the command on the active agent")
             return config, False
         try:
-            return config, bool(find_renames(self.historian, config, told))
+            renaming = bool(find_renames(self.historian, config, told))
         except HistorianDown:
             if told:
                 raise
             return config, True
+        if renaming:
+            # With a database that cannot be written, the renamed plugins would stop their loops.
+            self.recorder.flush().result(_FLUSH_WAIT)
+        return config, renaming
 
     async def _try_reload(
         self, loaded: "Future[tuple[Config, bool]]", told: Mapping[str, str]
