@@ -2,6 +2,9 @@
 
 from datetime import UTC, datetime
 
+CLOCK_SLACK = 300.0
+"""Seconds by which two clocks may differ. A wrong time zone differs by more."""
+
 
 def format_time(time: float) -> str:
     """ISO 8601 in UTC, with milliseconds only where there are some."""

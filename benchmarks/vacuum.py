@@ -20,7 +20,8 @@ import numpy as np
 from benchmarks.replaying import Vector, replay_soft_sensor
 from sidecut.agent.config.tables import LabSettings
 from sidecut.agent.historian.records import LabEntry
-from sidecut.agent.labs.blunder_rule import Expectation, as_result, judge
+from sidecut.agent.labs.blunder_rule import Expectation, as_result
+from sidecut.agent.labs.judging import judge
 from sidecut.agent.sdk import History, LabResult, Quality, Value, Window
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.control.pi import Pi
@@ -121,8 +122,7 @@ def control(
 
 def _admit(entries: list[LabEntry], entry: LabEntry, expected: Expectation) -> list[LabResult]:
     """Judge a result as the agent does, and return those that count from now on."""
-    judged = judge(entry, LabSettings(), entries[-100:], expected)
-    entries[len(entries) - len(judged) + 1 :] = judged
+    judged = judge(entry, entries, LabSettings(), expected)
     return [as_result(each) for each in judged if each.status == "accepted"]
 
 

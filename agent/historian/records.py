@@ -2,7 +2,10 @@
 
 import uuid
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
+
+HeldFor = Literal["", "unit", "range", "times", "repeat", "surprise"]
+"""Stored with a held lab result, so these words never change."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +52,11 @@ class LabEntry:
     estimate: float | None = None
     """What the soft sensor said at the sampling time."""
     id: int = 0
+    unit: str = ""
+    """As the source gave it, if it did."""
+    held_for: HeldFor = ""
+    withdrawn_by: str = ""
+    """The file or query that withdrew it, even if it has been superseded since."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,8 @@
-"""Decides whether a new lab result counts, or is held for a person."""
+"""Decides whether a lab result is too far from what was expected to be believed at once."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, cast
 
 import numpy as np
@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from ..config.tables import LabSettings
 from ..historian.records import LabEntry
 from ..sdk import LabResult
-from ..times import format_time
 
 EARLIER_RESULTS = 100
-"""How many earlier results `judge` looks at."""
+"""How many earlier results the rule looks at."""
 _FEWEST = 10
 # A surprise of more than this many standard deviations is held.
 _SIGMAS = 5.0
@@ -23,8 +22,6 @@ _Z90 = 1.645
 # While the estimate stands still, this many are enough, measured by the median error.
 _STEADY_SIGMAS = 4.0
 _Z50 = 0.674
-_CLOCK_SLACK = 300.0
-_SURPRISE = "a possible blunder"
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,34 +33,9 @@ class Expectation:
     """Of its 90 % interval."""
 
 
-def judge(
-    entry: LabEntry, settings: LabSettings, earlier: Sequence[LabEntry], expected: Expectation
-) -> list[LabEntry]:
-    """The entry with its status and, before it, a held result that it confirms.
-
-    `earlier` are the accepted and held results that were sampled before it, oldest first.
-    """
-    entry = replace(entry, estimate=expected.estimate)
-    if reason := _impossible(entry, settings):
-        return [replace(entry, status="held", reason=reason)]
-    accepted = replace(entry, status="accepted", reason="")
-    norm = _Norm([e for e in earlier[-EARLIER_RESULTS:] if not e.censored], settings, expected)
-
-    previous = earlier[-1] if earlier else None
-    if previous and is_possible_blunder(previous):
-        both = previous.estimate is not None and entry.estimate is not None
-        first, second = (norm.deviation(e, by_estimate=both) for e in (previous, entry))
-        if first and 0.5 <= second / first <= 2.5:
-            confirmed = f"a real shift, confirmed by the sample of {format_time(entry.sampled_at)}"
-            return [replace(previous, status="accepted", reason=confirmed), accepted]
-    if reason := norm.surprise(entry):
-        return [replace(entry, status="held", reason=f"{_SURPRISE}: {reason}")]
-    return [accepted]
-
-
 def is_possible_blunder(entry: LabEntry) -> bool:
     """Held for being a surprise, not for being impossible."""
-    return entry.status == "held" and entry.reason.startswith(_SURPRISE)
+    return entry.status == "held" and entry.held_for == "surprise"
 
 
 def as_result(entry: LabEntry) -> LabResult:
@@ -74,22 +46,13 @@ def as_result(entry: LabEntry) -> LabResult:
     )
 
 
-def _impossible(entry: LabEntry, settings: LabSettings) -> str:
-    if settings.range and not settings.range[0] <= entry.value <= settings.range[1]:
-        return (
-            f"{entry.value:g} is outside the range, {settings.range[0]:g} to {settings.range[1]:g}"
-        )
-    if entry.sampled_at > entry.reported_at + _CLOCK_SLACK:
-        return "it was reported before it was sampled; check the clocks and the time zone"
-    return ""
-
-
-class _Norm:
+class BlunderRule:
     """How far results usually lie from the estimate, and from the result before."""
 
     def __init__(
         self, earlier: Sequence[LabEntry], settings: LabSettings, expected: Expectation
     ) -> None:
+        earlier = [e for e in earlier if not e.censored]
         trusted = [e for e in earlier if e.status == "accepted"]
         values = np.array([e.value for e in trusted])
         errors = np.array([e.value - e.estimate for e in trusted if e.estimate is not None])
@@ -105,6 +68,12 @@ class _Norm:
             self._from_estimate = min(self._from_estimate, steady)
         if settings.tolerance is not None:
             self._from_last = self._from_estimate = settings.tolerance
+
+    def confirms(self, entry: LabEntry, held: LabEntry) -> bool:
+        """Whether both are off in the same direction, by about as much."""
+        both = held.estimate is not None and entry.estimate is not None
+        first, second = (self.deviation(e, by_estimate=both) for e in (held, entry))
+        return bool(first) and 0.5 <= second / first <= 2.5
 
     def deviation(self, entry: LabEntry, *, by_estimate: bool) -> float:
         """Signed. "<20" deviates only from what lies above 20."""

@@ -6,8 +6,7 @@ from ..config.model import Config
 from ..errors import InputError
 from ..historian.records import LabEntry
 from ..historian.store import Historian
-from ..times import format_time
-from .from_rows import FUTURE_SLACK
+from ..times import CLOCK_SLACK, format_time
 from .judge_stored import decide, review
 
 STATUSES = ("new", "accepted", "held", "rejected", "superseded", "withdrawn")
@@ -18,12 +17,12 @@ def enter(
 ) -> tuple[LabEntry, str]:
     """Store and judge a result. Returns it, and whether it was added, corrected or repeated."""
     for what, time in (("sampling", entry.sampled_at), ("reporting", entry.reported_at)):
-        if time > now + FUTURE_SLACK:
+        if time > now + CLOCK_SLACK:
             raise InputError(
                 f"the {what} time {format_time(time)} is in the future; a time without an offset "
                 f"is taken as {config.files.timezone} (timezone under [files] in agent.toml)"
             )
-    if entry.reported_at < entry.sampled_at - FUTURE_SLACK:
+    if entry.reported_at < entry.sampled_at - CLOCK_SLACK:
         raise InputError("the reporting time lies before the sampling time")
     entry = replace(entry, reported_at=min(entry.reported_at, now))
     [(stored, outcome)] = historian.labs.add([entry])

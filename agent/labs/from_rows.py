@@ -10,11 +10,9 @@ from ..errors import InputError
 from ..files.labs import LabRow
 from ..historian.records import Event, LabEntry
 from ..historian.store import Historian
-from ..times import format_time
+from ..times import CLOCK_SLACK, format_time
 from .judge_stored import describe
 
-# Allows for clocks that differ a little, but not for a wrong time zone.
-FUTURE_SLACK = 300.0
 _Sample = tuple[str, int]
 
 
@@ -30,7 +28,7 @@ def store_rows(
 ) -> Counter[str]:
     """Counts of what was added, corrected, repeated and withdrawn. Storing twice adds nothing."""
     for row in rows:
-        if row.sampled_at > now + FUTURE_SLACK:
+        if row.sampled_at > now + CLOCK_SLACK:
             raise InputError(
                 f"{origin}, line {row.line}: sampled at {format_time(row.sampled_at)}, which is in "
                 "the future; check --timezone and --date-order, or [files] in agent.toml"
@@ -84,7 +82,8 @@ def as_entries(
                 user,
             )
             if row.withdrawn:
-                entry = replace(entry, status="withdrawn", reason=f"withdrawn by {origin}")
+                reason = f"withdrawn by {origin}"
+                entry = replace(entry, status="withdrawn", reason=reason, withdrawn_by=origin)
                 if row.reported_at is not None:
                     dated.add(entry)
             elif trusted and row.reported_at is not None:

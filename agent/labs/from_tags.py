@@ -17,6 +17,7 @@ from ..opcua.link import Link
 from ..scan.clock import Clock
 from ..scan.tag_io import Frame, OpcTagIO
 from ..sdk import Quality
+from ..units import is_unit
 
 # A DCS that has no result yet shows 1601, 1900 or 1970 as its time.
 _EARLIEST = 631152000.0
@@ -75,7 +76,8 @@ class LabTagReader:
                 raise InputError(f"the other tags have changed, but {marker} has not")
             stored = asyncio.shield(asyncio.wrap_future(self._store(entry)))
             try:
-                await asyncio.wait_for(stored, 10.0)
+                async with asyncio.timeout(10.0):
+                    await stored
             except Exception as error:
                 raise OSError(f"it could not be stored: {error}") from error
             self._taken = seen
@@ -105,9 +107,9 @@ class LabTagReader:
         if self._tags.id is not None:
             number, text = self._cell(frame, self._tags.id)
             sample_id = text or f"{number:.15g}"
-        return LabEntry(
-            self._name, value, sampled_at, now, "tag", censored=censored, sample_id=sample_id
-        )
+        unit = self._config.tags[self._tags.value].unit
+        unit = unit if is_unit(unit) else ""
+        return LabEntry(self._name, value, sampled_at, now, "tag", censored, sample_id, unit=unit)
 
     def _cell(self, frame: Frame, tag: str) -> tuple[float, str]:
         index = self._indexes[tag]

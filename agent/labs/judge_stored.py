@@ -1,12 +1,10 @@
 """Judges the lab results that are stored as new. The agent and the commands both do."""
 
-from bisect import bisect_left
-
 from ..config.model import Config
 from ..historian.records import Event, LabEntry
 from ..historian.store import Historian
 from ..times import format_time
-from .blunder_rule import EARLIER_RESULTS, Expectation, judge
+from .judging import expectation, judge, order_of_judging
 
 # More results than this in one go are an import, which gets one event and not one each.
 _MOST_EVENTS = 10
@@ -51,41 +49,25 @@ def describe(entry: LabEntry) -> str:
 
 def _review_property(historian: Historian, config: Config, name: str) -> list[LabEntry]:
     entries = historian.labs.list(property=name)
-    judged = [entry for entry in entries if entry.status in ("accepted", "held")]
+    judged = [entry for entry in entries if entry.status in ("accepted", "held", "rejected")]
+    periods = {plugin.name: plugin.spec.period for plugin in config.estimators(name)}
     changed = []
-    for entry in entries:
-        if entry.status != "new":
-            continue
-        place = bisect_left(judged, entry.sampled_at, key=lambda other: other.sampled_at)
-        earlier = judged[max(place - EARLIER_RESULTS, 0) : place]
-        *confirmed, verdict = judge(
-            entry, config.labs[name], earlier, _expectation(historian, config, entry)
-        )
+    for entry in sorted((e for e in entries if e.status == "new"), key=order_of_judging):
+        expected = expectation(entry, periods, historian.readings.value_at)
+        *confirmed, verdict = judge(entry, judged, config.labs[name], expected)
         # Another process may be judging too; `expect` lets only one verdict stand.
         if _store(historian, verdict, expect="new"):
-            for previous in confirmed:
-                if _store(historian, previous, expect="held"):
-                    judged[place - 1] = previous
-                    changed.append(previous)
+            changed += [held for held in confirmed if _store(historian, held, expect="held")]
             changed.append(verdict)
-        judged.insert(place, verdict)
     return changed
 
 
 def _store(historian: Historian, entry: LabEntry, expect: str) -> bool:
     return historian.labs.set_status(
-        entry.id, entry.status, entry.reason, estimate=entry.estimate, expect=expect
+        entry.id,
+        entry.status,
+        entry.reason,
+        estimate=entry.estimate,
+        expect=expect,
+        held_for=entry.held_for,
     )
-
-
-def _expectation(historian: Historian, config: Config, entry: LabEntry) -> Expectation:
-    for plugin in config.estimators(entry.property):
-        max_age = max(3 * plugin.spec.period, 5.0)
-        estimate = historian.readings.value_at(f"{plugin.name}.value", entry.sampled_at, max_age)
-        if estimate is not None:
-            low, high = (
-                historian.readings.value_at(f"{plugin.name}.{side}", entry.sampled_at, max_age)
-                for side in ("low", "high")
-            )
-            return Expectation(estimate, None if low is None or high is None else (high - low) / 2)
-    return Expectation()

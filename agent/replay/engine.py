@@ -16,6 +16,8 @@ from ..errors import InputError, SidecutError
 from ..events import OnceReporter
 from ..historian.records import Event, LabEntry
 from ..labs.blunder_rule import Expectation
+from ..labs.book import LabBook
+from ..labs.judging import compared_at, expectation
 from ..scan.running_plugin import RunningPlugin
 from ..scan.scanner import Scanner, SharedOutputs, Tick
 from ..sdk import History, NotReady, State, Trained
@@ -24,7 +26,6 @@ from ..sdk.settings import format_duration
 from ..sdk.storage import unpack
 from ..times import format_time
 from ..training.job import fit, pack_model
-from .lab_book import LabBook
 from .recorded_plant import RecordedPlant, RecordedTagIO
 
 # Scans before a training that gave no model is tried again; each further try waits twice as long.
@@ -232,17 +233,17 @@ class _Replay:
             learner.due = history.now + plugin.common.retrain_every
 
     def _expect(self, entry: LabEntry) -> Expectation:
-        row = row_before(self._record.times, self._outcome.rows, entry)
-        for plugin in self._config.estimators(entry.property) if row is not None else ():
-            value, low, high = (
-                float(column[row]) if column is not None else math.nan
-                for output in ("value", "low", "high")
-                for column in [self._record.columns.get(f"{plugin.name}.{output}")]
-            )
-            age = entry.sampled_at - self._record.times[row]
-            if not math.isnan(value) and age <= 3 * max(plugin.spec.period, self._spacing):
-                return Expectation(value, None if math.isnan(high - low) else (high - low) / 2)
-        return Expectation()
+        plugins = self._config.estimators(entry.property)
+        periods = {plugin.name: max(plugin.spec.period, self._spacing) for plugin in plugins}
+        return expectation(entry, periods, self._output_at)
+
+    def _output_at(self, tag: str, time: float, max_age: float) -> float | None:
+        """As the historian answers. Only scanned rows count: the file may hold old outputs."""
+        times, rows, column = self._record.times, self._outcome.rows, self._record.columns.get(tag)
+        first = bisect_left(rows, int(np.searchsorted(times, time - max_age, "left")))
+        end = bisect_left(rows, int(np.searchsorted(times, time, "right")))
+        values = [] if column is None else column[rows[first:end]].tolist()
+        return next((value for value in reversed(values) if not math.isnan(value)), None)
 
     def _emit(self, severity: Severity, source: str, message: str) -> None:
         now = float(self._record.times[self._record.row])
@@ -251,9 +252,7 @@ class _Replay:
 
 def row_before(times: NDArray[np.float64], rows: Sequence[int], entry: LabEntry) -> int | None:
     """The last of `rows` up to the sampling time whose scan could not yet know the result."""
-    sampled = np.searchsorted(times, entry.sampled_at, "right")
-    reported = np.searchsorted(times, entry.reported_at, "left")
-    place = bisect_left(rows, int(min(sampled, reported)))
+    place = bisect_left(rows, int(np.searchsorted(times, compared_at(entry), "right")))
     return rows[place - 1] if place else None
 
 

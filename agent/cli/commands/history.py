@@ -14,7 +14,7 @@ import typer
 
 from ...errors import InputError, SidecutError
 from ...status_file import plant_time
-from ...times import format_time
+from ...times import CLOCK_SLACK, format_time
 from ..support.common import (
     DEFAULT_CONFIG,
     ConfigOption,
@@ -95,9 +95,7 @@ def import_(
 
 def _refuse_future(file: Path, times: "NDArray[np.float64]", now: float) -> None:
     """The first reading of a time stays, so these would displace what the agent is yet to read."""
-    from ...labs.from_rows import FUTURE_SLACK
-
-    if len(times) and times.max() > now + FUTURE_SLACK:
+    if len(times) and times.max() > now + CLOCK_SLACK:
         raise InputError(
             f"{file}: it has a value at {format_time(times.max())}, which is in the future; check "
             "--timezone and --date-order, or [files] in agent.toml. Nothing was stored"

@@ -50,6 +50,9 @@ def add(
         str | None, typer.Option(help="When the result became known. Default: now.")
     ] = None,
     sample_id: Annotated[str, typer.Option(help="The laboratory's name for the sample.")] = "",
+    unit: Annotated[
+        str, typer.Option(help="The value's unit. A result in another than the lab's is held.")
+    ] = "",
     path: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Store one result. Another value for the same sampling time corrects the first."""
@@ -65,7 +68,9 @@ def add(
     sampled = reported - config.labs[name].delay
     if sampled_at is not None:
         sampled = time_flag("--sampled-at", sampled_at, config.files)
-    entry = LabEntry(name, number, sampled, reported, "cli", censored, sample_id, current_user())
+    entry = LabEntry(
+        name, number, sampled, reported, "cli", censored, sample_id, current_user(), unit=unit
+    )
     with open_historian(config) as historian:
         stored, outcome = enter(historian, config, entry, now)
     lead = {"added": "Stored", "corrected": "Corrected", "repeated": "Known already"}[outcome]

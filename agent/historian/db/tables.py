@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 from .columns import Document, Moment, Number, Words
 
-REVISION = "0001"
+REVISION = "0002"
 """The migration that leaves the database as this file describes it."""
 
 SLOTS = 16
@@ -105,6 +105,9 @@ labs = sa.Table(
     sa.Column("estimate", Number),
     _required("judged_by"),
     _required("revision", sa.BigInteger),
+    _required("unit"),
+    _required("held_for"),
+    _required("withdrawn_by"),
     sa.Index("sidecut_labs_sample", "property", "sampled_at"),
     sa.Index("sidecut_labs_revision", "agent", "revision"),
 )

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+from ...units import contradicts
 from ..records import LabEntry
 
 Outcome = Literal["added", "repeated", "corrected", "withdrawn"]
 
 # A person who types a value again means it. A file or a tag that shows it again does not.
-_TYPED = ("cli", "console")
-_FETCHED = ("file", "folder", "lims")
+TYPED = ("cli", "console")
+FETCHED = ("file", "folder", "lims")
 
 
 class Change(NamedTuple):
@@ -40,12 +41,19 @@ def change(rows: Sequence[LabEntry], entry: LabEntry, *, dated: bool) -> Change:
     if entry.status == "withdrawn":
         if current is None or not _takes_back(entry, current, rows, dated=dated):
             return Change("repeated", entry)
-        ended = replace(current, status="withdrawn", reason=entry.reason)
+        ended = replace(
+            current,
+            status="withdrawn",
+            reason=entry.reason,
+            held_for="",
+            withdrawn_by=entry.withdrawn_by,
+        )
         return Change("withdrawn", ended, ended=ended)
     if current is None:
         return Change("added", entry, is_new=True)
     same = [row for row in rows if (row.value, row.censored) == (entry.value, entry.censored)]
-    if entry.source in _TYPED or (dated and entry.reported_at > current.reported_at):
+    same = [row for row in same if not contradicts(row.unit, entry.unit)]
+    if entry.source in TYPED or (dated and entry.reported_at > current.reported_at):
         same = [row for row in same if row.status not in ("superseded", "withdrawn")]
     if same:
         return Change("repeated", current if current in same else same[-1])
@@ -57,7 +65,7 @@ def change(rows: Sequence[LabEntry], entry: LabEntry, *, dated: bool) -> Change:
 def _superseded(row: LabEntry, by: LabEntry) -> LabEntry:
     before = f"{row.reason}; " if row.status == "withdrawn" else ""
     reason = f"{before}corrected to {by.censored}{by.value:g}"
-    return replace(row, status="superseded", reason=reason)
+    return replace(row, status="superseded", reason=reason, held_for="")
 
 
 def _takes_back(
@@ -68,11 +76,11 @@ def _takes_back(
     if current not in meant or current.status in ("rejected", "withdrawn"):
         return False
     later = current.reported_at > withdrawal.reported_at
-    if current.source not in _FETCHED:
+    if current.source not in FETCHED:
         # A result that was typed in or came by tag is dated by its arrival, not by the lab.
         return len(meant) == 1 and (withdrawal.value == current.value or not later)
     if dated or withdrawal.source == "lims":
         return not later
     # A query shows how things stand now, but an old file stays as it was: it acts only once.
-    done = f"{withdrawal.reason}; "
-    return not any(row.value != current.value and row.reason.startswith(done) for row in meant)
+    done = {row.withdrawn_by for row in meant if row.value != current.value} - {""}
+    return withdrawal.withdrawn_by not in done

@@ -11,7 +11,7 @@ from ..db import tables
 from ..db.columns import bounded
 from ..db.database import Part
 from ..errors import RowRefused
-from ..records import LabEntry
+from ..records import HeldFor, LabEntry
 from .lab_rules import Outcome, change
 
 _LABS = tables.labs.c
@@ -23,6 +23,7 @@ _SAMPLE = _ENTRIES.where(
     _LABS.property == sa.bindparam("property"),
     _LABS.sampled_at == sa.bindparam("sampled_at"),
 ).order_by(_LABS.id)
+_ENDING = ("status", "reason", "held_for", "withdrawn_by")
 
 
 class Labs(Part):
@@ -66,11 +67,9 @@ class Labs(Part):
         user = entry.user
         outcome, entry, is_new, ended = change(earlier, entry, dated=dated)
         if ended is not None:
-            connection.execute(
-                tables.labs.update()
-                .where(_LABS.id == ended.id)
-                .values(status=ended.status, reason=ended.reason, judged_by=user, revision=revision)
-            )
+            changes = {name: getattr(ended, name) for name in _ENDING}
+            update = tables.labs.update().where(_LABS.id == ended.id)
+            connection.execute(update.values(**changes, judged_by=user, revision=revision))
         if not is_new:
             return entry, outcome
         row = asdict(entry) | {"agent": self._agent, "judged_by": "", "revision": revision}
@@ -87,6 +86,7 @@ class Labs(Part):
         user: str = "",
         estimate: float | None = None,
         expect: str | None = None,
+        held_for: HeldFor = "",
     ) -> bool:
         """False if there is no such result, or its status is not `expect`.
 
@@ -94,6 +94,7 @@ class Labs(Part):
         one stays.
         """
         changes: dict[str, Any] = {"status": status, "reason": reason, "judged_by": user}
+        changes["held_for"] = held_for
         if estimate is not None:
             changes["estimate"] = estimate
         update = tables.labs.update().where(self._with_id(id))

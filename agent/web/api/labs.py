@@ -8,8 +8,8 @@ from fastapi import APIRouter, Query
 from ...errors import InputError
 from ...files.cells.numbers import parse_lab_value
 from ...historian.records import LabEntry
-from ...historian.store import Historian
 from ...labs.from_person import enter, overrule
+from ...labs.judging import expectation
 from ...times import format_time
 from ..auth.access import READING, Operator, TheConsole
 from ..auth.request_checks import Json
@@ -22,6 +22,7 @@ Status = Literal["new", "accepted", "held", "rejected", "superseded", "withdrawn
 _MOST_WITH_ESTIMATES = 1000
 # 1980. An earlier time is a slip, such as a spreadsheet's day number.
 _EARLIEST = 315_532_800
+_PRIVATE = ("held_for", "withdrawn_by")
 
 
 class NewResult(Body):
@@ -35,6 +36,8 @@ class NewResult(Body):
     """When the result became known. Default: now."""
     sample_id: Text = ""
     """The laboratory's name for the sample."""
+    unit: Text = ""
+    """The value's unit. A result in another unit than the property's is held."""
 
 
 class Verdict(Body):
@@ -63,11 +66,11 @@ def list_results(
         raise InputError(f"limit: at most {_MOST_WITH_ESTIMATES} together with plugin")
     else:
         estimator = find_plugin(config, plugin)
-        age = max(3 * estimator.spec.period, 5.0)
+        periods, value_at = {estimator.name: estimator.spec.period}, historian.readings.value_at
         names = {name for name in estimator.labs if wanted in (None, name)}
         found = [it for name in names for it in historian.labs.list(name, status, limit, since)]
         entries = [
-            replace(entry, estimate=_estimate(historian, plugin, entry, age))
+            replace(entry, estimate=expectation(entry, periods, value_at).estimate)
             for entry in sorted(found, key=lambda it: (it.sampled_at, it.id))[-limit:]
         ]
     return Json({"results": [_plain(entry) for entry in reversed(entries)]})
@@ -99,7 +102,7 @@ def add_result(result: NewResult, caller: Operator, console: TheConsole) -> Any:
     entry = LabEntry(
         name, value, sampled, reported, source, censored, result.sample_id, caller.name
     )
-    stored, outcome = enter(console.historian, config, entry, now)
+    stored, outcome = enter(console.historian, config, replace(entry, unit=result.unit), now)
     if outcome != "repeated":
         message = f"result {stored.id}, {name} {censored}{value:g}, was entered"
         message += " as a correction" if outcome == "corrected" else ""
@@ -117,11 +120,6 @@ def judge_result(id: int, verdict: Verdict, caller: Operator, console: TheConsol
     return Json(_plain(entry))
 
 
-def _estimate(historian: Historian, plugin: str, entry: LabEntry, age: float) -> float | None:
-    """The last one up to the sampling time that could not yet know the result."""
-    time = min(entry.sampled_at, entry.reported_at - 0.001)
-    return historian.readings.value_at(f"{plugin}.value", time, age)
-
-
 def _plain(entry: LabEntry) -> dict[str, Any]:
-    return asdict(entry) | {"estimate": finite(entry.estimate)}
+    fields = asdict(entry) | {"estimate": finite(entry.estimate)}
+    return {name: value for name, value in fields.items() if name not in _PRIVATE}

@@ -79,7 +79,7 @@ function judge(result, verb, status, unit) {
       : "It will not count for estimates or models.";
   const text = [
     `${result.property} ${reading(result)}`,
-    unitOf(unit),
+    unitOf(result.unit || unit),
     `, sampled at ${moment(result.sampled_at, 16)}. `,
     effect,
   ];
@@ -95,7 +95,7 @@ function correct({ property, sampled_at, sample_id, ...result }, unit) {
     "Correct this result?",
     [h("p", text), field(unit ? `Result (${unit})` : "Result", value)],
     "Correct",
-    () => send("POST", "labs", { property, value: value.value, sampled_at, sample_id }),
+    () => send("POST", "labs", { property, value: value.value, sampled_at, sample_id, unit }),
   );
 }
 
@@ -108,7 +108,7 @@ export function labTable(results, labs, named) {
     return [
       when(result.sampled_at, 16),
       ...(named ? [result.property] : []),
-      [reading(result), unitOf(unit)],
+      [reading(result), unitOf(result.unit || unit)],
       measure(result.estimate, unit, 4),
       state(result.status),
       result.reason,

@@ -4,7 +4,7 @@ import pytest
 from sidecut.agent.config.tables import LabSettings
 from sidecut.agent.historian.records import LabEntry
 from sidecut.agent.labs.blunder_rule import Expectation
-from sidecut.agent.replay.lab_book import LabBook
+from sidecut.agent.labs.book import LabBook
 
 NOISE = np.random.default_rng(0).normal(0, 3, 40)
 USUAL = list(85 + NOISE)
@@ -14,15 +14,21 @@ def statuses(values, estimates=None, half_width=None, past=USUAL, **settings):
     """What becomes of `values`, which follow `past`. Text such as "<20" is censored."""
     entries = [
         LabEntry(
-            "pen", float(str(v).lstrip("<>")), time, time, "file", str(v).strip("-.0123456789")
+            "pen",
+            float(str(v).lstrip("<>")),
+            *[hour * 3600] * 2,
+            "file",
+            str(v).strip("-.0123456789"),
         )
-        for time, v in enumerate([*past, *values])
+        for hour, v in enumerate([*past, *values])
     ]
 
     def expect(entry):
         if estimates is None:
             return Expectation()
-        return Expectation([*[85] * len(past), *estimates][int(entry.sampled_at)], half_width)
+        return Expectation(
+            [*[85] * len(past), *estimates][int(entry.sampled_at / 3600)], half_width
+        )
 
     book = LabBook(entries, {"pen": LabSettings(range=(10, 330), **settings)}, expect)
     book.advance(1e9)

@@ -8,8 +8,8 @@ from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
 from sidecut.agent.files.labs import LabRow
 from sidecut.agent.labs.blunder_rule import Expectation
+from sidecut.agent.labs.book import LabBook
 from sidecut.agent.labs.from_rows import as_entries, store_rows
-from sidecut.agent.replay.lab_book import LabBook
 
 SAMPLED = 1.7e9
 
