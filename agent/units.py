@@ -60,11 +60,11 @@ def is_unit(text: str) -> bool:
 
 @lru_cache(maxsize=1024)
 def _key(text: str) -> str:
-    text = unicodedata.normalize("NFKC", re.sub("[°º˚]", "", text)).casefold()
+    text = unicodedata.normalize("NFKC", re.sub("[º˚]", "", text)).casefold().replace("°", "")
     text = text.translate(str.maketrans("μ−⁄,", "u-/."))
     text = re.sub(r"deg(rees?)?|grad|(?<=\d)\s*[x×]|[x×](?=\s*\d)", "", text)
     text = re.sub(r"per ?cent|pct", "%", text).replace(" per ", "/")
     # kg m-3 is kg/m3.
     text = re.sub(r"[\s.·*]([a-z]+)\^?-(?:1|([23]))$", r"/\1\2", text.strip())
-    text = re.sub(r"^\.(?=\d)", "0.", re.sub(r"(?<=[a-z])-(?=%)|(?<=%)-", "", text))
+    text = re.sub(r"^\.(?=\d)", "0.", re.sub(r"(?<=[a-z.])-(?=%)|(?<=%)-", "", text))
     return re.sub(r"[\s()\[\]^*·⋅_]|\.(?!\d)", "", text)

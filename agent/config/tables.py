@@ -109,7 +109,7 @@ class LabSettings(Settings):
     """A property that the laboratory measures."""
 
     unit: str = ""
-    """Shown beside the value."""
+    """Shown beside the value. A result that is given in another unit is held."""
     range: Range | None = None
     """A result outside it is held for a person to judge."""
     tolerance: Positive | None = None
@@ -131,6 +131,8 @@ class LabSourceSettings(Settings):
     """A SELECT that gives the columns of a lab file. It is always rolled back."""
     poll: Span = 60.0
     """How often to look."""
+    timeout: Span = 45.0
+    """A query, or the reading of the folder or of one file, is given up after this long."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -1,9 +1,10 @@
 """Lab results from a file or from the rows of a query."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..times import format_time
+from ..units import is_unit
 from . import limits
 from .cells import vocabulary
 from .cells.dates import DAY
@@ -27,6 +29,9 @@ from .formats.table import Integers, Table, cell_text, positions, typed_blocks
 from .options import FileOptions, option
 from .report import Report, listed, shown
 
+# 2 January 1970. Databases put 1899, 1900 or 1970 where no time was entered.
+_EARLIEST = DAY
+
 
 @dataclass(frozen=True, slots=True)
 class LabRow:
@@ -39,6 +44,8 @@ class LabRow:
     sample_id: str = ""
     withdrawn: bool = False
     line: int = 0
+    units: tuple[str, ...] = ()
+    """As its unit column, its heading and its property's name give them."""
 
 
 def read_labs(
@@ -56,14 +63,18 @@ def lab_rows(
     options: FileOptions,
     properties: Sequence[str],
     origin: str,
+    set_aside: dict[int, str] | None = None,
 ) -> tuple[list[LabRow], Report]:
-    """The same for rows of Python values. `origin` names them in messages; rows count from 1."""
+    """The same for rows of Python values. `origin` names them in messages; rows count from 1.
+
+    With `set_aside`, a row that cannot be read is no error: its problem is put there.
+    """
     names, report = Names(properties, options, "property"), Report()
     held = list(islice(rows, limits.LAB_RESULTS + 1))
     if len(held) > limits.LAB_RESULTS:
         raise InputError(f"{origin}: more than the limit of {limits.LAB_RESULTS:,} rows.")
     sample = [list(map(cell_text, row)) for row in held[:50]]
-    table = Table(origin, partial(typed_blocks, held, len(header)))
+    table = Table(origin, partial(typed_blocks, held, len(header)), set_aside=set_aside)
     body = Body(table, make_header(0, list(header), [], sample))
     return _LabTable(body, names, options, report).read(), report
 
@@ -110,7 +121,9 @@ class _LabTable:
                     f"{self._body.table.origin}: more than the limit of "
                     f"{limits.LAB_RESULTS:,} results. Split it into several files."
                 )
-        if self._unknown and not self._matched:
+        set_aside = self._body.table.set_aside or {}
+        results = [row for row in results if row.line not in set_aside]
+        if self._unknown and not (self._matched or set_aside):
             raise self._names.nothing_matches(self._body.table.origin, self._unknown)
         if not results:
             self._report.note("found no results")
@@ -143,7 +156,7 @@ class _LabTable:
                 yield column, rows.lines, rows.columns[column]
 
     def _results(self, rows: Rows) -> Iterator[LabRow]:
-        plan = self._plan
+        plan, table = self._plan, self._body.table
         properties = np.full(len(rows.lines), "", object)
         if plan.name is not None:
             for name, members in self._series(rows).items():
@@ -153,12 +166,16 @@ class _LabTable:
         reported, unreported = self._clocks[-1].read(rows, wanted & (plan.reported is not None))
         cells: list[_Cell] = []
         for index in range(len(rows.lines)):
-            if unreadable[index]:
-                label = plan.sampled.text(rows, index)
-                if self._body.is_aside(rows, index, list(plan.values), self._report, label):
-                    continue
-                if wanted[index]:
-                    raise self._clocks[0].unreadable(rows, index)
+            try:
+                if unreadable[index]:
+                    label = plan.sampled.text(rows, index)
+                    if self._body.is_aside(rows, index, list(plan.values), self._report, label):
+                        continue
+                    if wanted[index]:
+                        raise self._clocks[0].unreadable(rows, index)
+            except InputError as error:
+                table.refuse(rows.lines[index], error)
+                continue
             if not wanted[index]:
                 self._skip_unknown(rows, index)
             elif not np.isnan(sampled[index]):
@@ -169,11 +186,16 @@ class _LabTable:
                     cells += [_Cell(index, column, properties[index]) for column in plan.values]
         for cell, value, censored, withdrawn in self._values(rows, cells):
             index, report_time = cell.index, None
-            if plan.reported is not None and not unreported[index]:
-                report_time = self._report_time(rows, index, sampled[index], reported[index])
-            elif plan.reported is not None and not self._is_blank(plan.reported.text(rows, index)):
-                raise self._clocks[-1].unreadable(rows, index)
-            for column in (plan.point, plan.unit):
+            try:
+                self._check_sampled(rows, index, sampled[index])
+                if plan.reported and not unreported[index]:
+                    report_time = self._report_time(rows, index, sampled[index], reported[index])
+                elif plan.reported and not self._is_blank(plan.reported.text(rows, index)):
+                    raise self._clocks[-1].unreadable(rows, index)
+            except InputError as error:
+                table.refuse(rows.lines[index], error)
+                continue
+            for column in (plan.point, plan.units[cell.column]):
                 if column is not None and (text := name_key(rows.columns[column][index])):
                     self._variety.setdefault((cell.property, column), {})[text] = None
             yield LabRow(
@@ -185,7 +207,23 @@ class _LabTable:
                 tidy(_optional(rows, plan.sample_id, index)),
                 withdrawn,
                 int(rows.lines[index]),
+                self._units(rows, cell),
             )
+
+    def _check_sampled(self, rows: Rows, index: int, sampled: float) -> None:
+        # A file may be a simulation's, whose time does begin there.
+        if sampled < _EARLIEST and self._body.table.set_aside is not None:
+            text = shown(self._plan.sampled.text(rows, index))
+            problem = f"sampled at {text}, which is what a database gives for no time. Fill it in."
+            raise self._body.table.error(rows.lines[index], problem)
+
+    def _units(self, rows: Rows, cell: _Cell) -> tuple[str, ...]:
+        own = tidy(_optional(rows, self._plan.units[cell.column], cell.index))
+        name = _optional(rows, self._plan.name, cell.index)
+        header = self._body.header
+        below = (f"({row[cell.column]})" for row in header.below)
+        texts = (name, header.names[cell.column], *below)
+        return tuple(filter(None, (own, *map(_unit_in_brackets, texts))))
 
     def _wide_cells(self, rows: Rows, index: int) -> Iterator[_Cell]:
         point = _optional(rows, self._plan.point, index)
@@ -225,11 +263,11 @@ class _LabTable:
                     reason = f"given as {shown(text)}" if text.strip() else "with no value"
                     self._report.skip("result", reason, line)
                 else:
-                    raise self._body.table.error(
-                        line,
+                    problem = (
                         f"{shown(text)} in {shown(heading)} is not a number. Write it as 85.5 or "
-                        f"<20, or if it stands for no result, give {option('missing', 'TEXT')}.",
+                        f"<20, or if it stands for no result, give {option('missing', 'TEXT')}."
                     )
+                    self._body.table.refuse(line, self._body.table.error(line, problem))
 
     def _is_blank(self, text: str) -> bool:
         word = word_key(text)
@@ -289,6 +327,14 @@ class _LabTable:
 
 
 _WITHDRAWN_VALUES = set(vocabulary.WITHDRAWN) - set(vocabulary.NO_RESULT)
+
+
+@lru_cache(maxsize=1024)
+def _unit_in_brackets(text: str) -> str:
+    """`mm` for `Pen (mm)` and `Pen [25 °C, mm]`, but nothing for `Pen (ASTM D5)`."""
+    remarks = re.findall(r"[(\[]([^()\[\]]*)[)\]]", tidy(text))
+    parts = (part for remark in remarks for part in re.split(r";|,(?!\d)|@| at |^in ", remark))
+    return next((part.strip() for part in parts if is_unit(part)), "")
 
 
 def _optional(rows: Rows, column: int | None, index: int) -> str:

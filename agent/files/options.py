@@ -32,7 +32,7 @@ class FileOptions(Settings):
     """Name or number (from 1) of the sheet to read, in a workbook with several tables."""
     columns: dict[str, str] = Field(default_factory=dict)
     """Our name = the file's name, for a tag, a lab property, or one of the columns time, date,
-    tag, value, quality, sampled_at, reported_at, property, sample_id and status."""
+    tag, value, quality, sampled_at, reported_at, property, sample_id, status and unit."""
     missing: list[str] = Field(default_factory=list)
     """Numbers or words that stand for "no value", such as -9999, beside the usual ones."""
     good_quality: list[str] = Field(default_factory=list)

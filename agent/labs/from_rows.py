@@ -11,6 +11,7 @@ from ..files.labs import LabRow
 from ..historian.records import Event, LabEntry
 from ..historian.store import Historian
 from ..times import CLOCK_SLACK, format_time
+from ..units import contradicts
 from .judge_stored import describe
 
 _Sample = tuple[str, int]
@@ -28,11 +29,8 @@ def store_rows(
 ) -> Counter[str]:
     """Counts of what was added, corrected, repeated and withdrawn. Storing twice adds nothing."""
     for row in rows:
-        if row.sampled_at > now + CLOCK_SLACK:
-            raise InputError(
-                f"{origin}, line {row.line}: sampled at {format_time(row.sampled_at)}, which is in "
-                "the future; check --timezone and --date-order, or [files] in agent.toml"
-            )
+        if problem := wrong_time(row, now):
+            raise InputError(f"{origin}, line {row.line}: {problem}")
     stored = historian.labs.list(since=min((row.sampled_at for row in rows), default=now) - 1)
     entries, dated = as_entries(
         rows, config, source, now, known=set(map(_sample, stored)), origin=origin, user=user
@@ -44,6 +42,16 @@ def store_rows(
         if outcome == "withdrawn" or entry.status != "withdrawn":
             counts[outcome] += 1
     return counts
+
+
+def wrong_time(row: LabRow, now: float) -> str:
+    """Why the sampling time cannot be true, if so."""
+    if row.sampled_at > now + CLOCK_SLACK:
+        return (
+            f"sampled at {format_time(row.sampled_at)}, which is in the future; "
+            "check --timezone and --date-order, or [files] in agent.toml"
+        )
+    return ""
 
 
 def as_entries(
@@ -80,6 +88,7 @@ def as_entries(
                 row.censored,
                 row.sample_id,
                 user,
+                unit=_unit(row, config.labs[row.property].unit),
             )
             if row.withdrawn:
                 reason = f"withdrawn by {origin}"
@@ -119,6 +128,11 @@ def _withdrawals(
             yield max(time, usual), replace(row, value=last.value) if blank else row
         else:
             yield row.reported_at or usual, row
+
+
+def _unit(row: LabRow, own: str) -> str:
+    """Where a heading and a cell both give one, any that contradicts the property's counts."""
+    return max(row.units, key=lambda unit: contradicts(unit, own), default="")
 
 
 def _sample(result: LabRow | LabEntry) -> _Sample:

@@ -41,6 +41,8 @@ class PeriodicJobs:
         self._now = now
         self._once = OnceReporter(emit)
         self._workers: dict[str, Worker] = {}
+        self._failures: dict[str, str] = {}
+        self._sources: dict[str, LabSource] = {}
         self._closed = threading.Event()
         self._loop = asyncio.get_running_loop()
         self._scheduler = AsyncIOScheduler(
@@ -48,16 +50,24 @@ class PeriodicJobs:
         )
         self._add("maintenance", self._maintain, _MAINTAIN_EVERY, _FIRST_MAINTENANCE)
         for name, source in config.lab_sources.items():
-            poll = LabSource(name, config, historian, now, emit).poll
-            self._add(f"lab source {name}", poll, source.poll, 0.0)
+            job = f"lab source {name}"
+            self._sources[job] = LabSource(name, config, historian, now, emit)
+            self._add(job, self._sources[job].poll, source.poll, 0.0)
         for name, plugin in config.plugins.items():
             if every := plugin.common.retrain_every:
                 look = min(every, _LOOK_AT_MODELS_EVERY)
                 self._add(f"retraining of {name}", partial(self._retrain, name, every), look, look)
         self._scheduler.start()
 
+    def troubles(self) -> dict[str, str]:
+        """What is wrong at present, by the name of the job."""
+        left_out = {name: it.trouble for name, it in self._sources.items() if it.trouble}
+        return left_out | {name: failure for name, failure in self._failures.items() if failure}
+
     def close(self) -> None:
         self._closed.set()
+        for source in self._sources.values():
+            source.close()
         self._scheduler.shutdown(wait=False)
         for worker in self._workers.values():
             worker.close()
@@ -76,6 +86,7 @@ class PeriodicJobs:
             return  # The recorder reports the first; the second is the agent stopping.
         except Exception as error:
             trouble = f"the job failed: {describe_error(error)}"
+        self._failures[name] = trouble
         self._once.update(name, "job", trouble, "the job works again", "error")
 
     def _maintain(self) -> None:

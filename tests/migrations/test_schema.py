@@ -6,6 +6,7 @@ from contextlib import closing
 
 import pytest
 import sqlalchemy as sa
+from alembic import command as alembic
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
@@ -142,3 +143,34 @@ def test_a_migration_that_fails_leaves_nothing_behind(empty, tmp_path):
         with pytest.raises(HistorianDown, match=r"events.* already exists"):
             historian.migrate()
         assert sa.inspect(other).get_table_names() == ["events"]
+
+
+def test_the_codes_of_lab_results_are_filled_from_the_reasons_of_0_1_0(empty, tmp_path):
+    rows = [
+        ("held", "a possible blunder: 58 from the estimate 82", "surprise", ""),
+        ("held", "850 is outside the range, 10 to 330", "range", ""),
+        ("held", "it was reported before it was sampled; check the clocks", "times", ""),
+        ("rejected", "a possible blunder, I think", "", ""),
+        ("withdrawn", "withdrawn by a; b.csv", "", "a; b.csv"),
+        ("superseded", "withdrawn by a; b.csv; corrected to <99", "", "a; b.csv"),
+        ("superseded", "corrected to 99", "", ""),
+    ]
+    insert = sa.text(
+        "INSERT INTO sidecut_labs (agent, property, value, sampled_at, reported_at, source, "
+        "censored, sample_id, user_name, status, reason, judged_by, revision) VALUES (:agent, "
+        "'pen', 1, '2025-03-01 06:00', '2025-03-01 08:00', 'file', '', '', '', :status, "
+        ":reason, '', 1)"
+    )
+    with closing(Historian(empty, tmp_path)) as historian:
+        old = sa.create_engine(historian.database.url, poolclass=sa.NullPool)
+        with old.begin() as connection:
+            config, agent = schema.alembic_config(), historian.database.agent
+            config.attributes["connection"] = connection
+            alembic.upgrade(config, "0001")
+            for status, reason, *_ in rows:
+                connection.execute(insert, {"agent": agent, "status": status, "reason": reason})
+            columns = list(connection.exec_driver_sql("SELECT * FROM lab_results").keys())
+        historian.migrate()
+        found = [(e.status, e.reason, e.held_for, e.withdrawn_by) for e in historian.labs.list()]
+        assert found == rows
+        assert [column["name"] for column in sa.inspect(old).get_columns("lab_results")] == columns

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -134,7 +135,10 @@ class Numbers:
         for index in np.flatnonzero(~np.isfinite(values)).tolist():
             cell = cells[index]
             worth_a_look = cell and not cell[0].isalpha()
-            values[index] = self._read_one(cell, lines[index], name) if worth_a_look else np.nan
+            try:
+                values[index] = self._read_one(cell, lines[index], name) if worth_a_look else np.nan
+            except InputError as error:
+                self._table.refuse(lines[index], error)
         values[np.abs(values) >= _LARGEST] = np.nan
         if self._missing:
             values[np.isin(values, np.array(self._missing))] = np.nan
@@ -165,6 +169,10 @@ class Numbers:
         both = readings(cell)
         if both[0] == both[1] or self.is_declared_missing(cell):
             return math.nan if both[0] is None or both[0] != both[1] else both[0]
+        if self._mark is None and self._table.set_aside is not None:
+            # The row that proves a mark might be the odd one, so each cell speaks for itself.
+            possible = [value for value in both if value is not None]
+            return possible[0] if len(possible) == 1 else self._by_agreed_mark(cell, line)
         if self._mark is None:
             self._mark = self._find_mark()
         mark = _POINT if self._mark is None else self._mark
@@ -177,6 +185,22 @@ class Numbers:
                 f"{option('decimal', *_MARKS)}.",
             )
         return value
+
+    def _by_agreed_mark(self, cell: str, line: int) -> float:
+        """For a cell such as 1,234, which either mark can read."""
+        marks = self._proven_marks or ({_POINT} if "," not in cell else set())
+        if len(marks) != 1:
+            raise self._table.error(
+                line,
+                f"{shown(cell)} may have a decimal mark or a thousands separator, and the other "
+                f"numbers do not tell. Give {option('decimal', *_MARKS)}.",
+            )
+        return readings(cell)[min(marks)] or math.nan
+
+    @cached_property
+    def _proven_marks(self) -> set[int]:
+        pairs = (readings(split_limit(c)[0]) for _, _, cells in self._survey() for c in cells)
+        return {1 - both.index(None) for both in pairs if both.count(None) == 1}
 
     def _find_mark(self) -> int:
         table = self._table

@@ -91,11 +91,20 @@ class DateOrder:
         self._report = report
         self._order = None if options.date_order == "auto" else ORDERS.index(options.date_order)
         self.proof = f"the order is set to {options.date_order}"
+        self.unknown = False
+        """The dates prove no order, so those that need one are set aside."""
 
     def days(self, parsed: dates.Parsed) -> Floats:
         if self._order is None and (parsed.open & ~np.isnan(parsed.days).all(axis=0)).any():
-            self._order = self._find()
+            try:
+                self._order = self._find()
+            except InputError:
+                if self._body.table.set_aside is None:
+                    raise
+                self._order, self.unknown = 0, True
         days: Floats = parsed.days[self._order or 0]
+        if self.unknown:
+            return np.where(parsed.open, np.nan, days)
         return days
 
     def _find(self) -> int:
@@ -191,9 +200,10 @@ class TimeColumn:
         unreadable = np.isnan(first)
         for index in np.flatnonzero(needed & (first != second) & ~unreadable).tolist():
             line, text = int(rows.lines[index]), self.stamp.text(rows, index)
-            if first[index] > second[index]:
-                raise self._body.table.error(line, _left_out(text, self.zone))
-            first[index] = self._choose(line, text, first[index], second[index])
+            try:
+                first[index] = self._choose(line, text, first[index], second[index])
+            except InputError as error:
+                self._body.table.refuse(line, error)
         return first, unreadable
 
     def unreadable(self, rows: Rows, index: int) -> InputError:
@@ -202,6 +212,8 @@ class TimeColumn:
         parsed = dates.parse([rows.columns[self.stamp.date][index]], self.zone)
         if not text:
             problem = f"the row has a value but no time in {heading}. Fill it in or delete the row."
+        elif self._order.unknown and parsed.open[0]:
+            problem = f"{shown(text)} may have the day or the month first. {_ASK_ORDER}."
         elif np.isnan(self._order.days(parsed)[0]) and not np.isnan(parsed.days).all():
             problem = (
                 f"{shown(text)} has another order of day and month: {self._order.proof}. "
@@ -232,6 +244,8 @@ class TimeColumn:
         return np.where(local, first, wall - offsets), np.where(local, second, wall - offsets)
 
     def _choose(self, line: int, text: str, first: float, second: float) -> float:
+        if first > second:
+            raise self._body.table.error(line, _left_out(text, self.zone))
         if self._passes is None:
             self._passes = self._survey_passes()
         if line in self._passes:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ...units import is_unit
 from ..cells import vocabulary
 from ..cells.times import Stamp
 from ..options import option
@@ -23,7 +24,7 @@ class LabColumns:
     withdrawn: int | None
     qualifiers: dict[int, int | None]
     point: int | None
-    unit: int | None
+    units: dict[int, int | None]
 
 
 def plan_labs(layout: Layout, report: Report) -> LabColumns:
@@ -45,7 +46,7 @@ def plan_labs(layout: Layout, report: Report) -> LabColumns:
             layout, values, "qualifier", vocabulary.QUALIFIER, shared=len(values) == 1
         ),
         point=point,
-        unit=layout.take("unit", vocabulary.UNIT) if long else None,
+        units=_unit_columns(layout, values, is_long=bool(long)),
     )
 
 
@@ -69,6 +70,20 @@ def _companions(
     }
     of_row = layout.take(role, words) if shared else None
     return {column: of_row if found is None else found for column, found in own.items()}
+
+
+def _unit_columns(
+    layout: Layout, values: dict[int, str], *, is_long: bool
+) -> dict[int, int | None]:
+    """In a refinery, `Unit` may as well name the plant."""
+    units = _companions(layout, values, "unit", vocabulary.UNIT, shared=False)
+    shared = layout.candidates("unit", vocabulary.UNIT) if len(values) == 1 else []
+    mapped = [column for column in shared if layout.roles[column]]
+    likely = [column for column in shared if any(map(is_unit, layout.header.cells(column)))]
+    # A mapping to a column that is not there says that the file has none.
+    chosen = mapped if "unit" in layout.names.roles else likely or (shared if is_long else [])
+    layout.taken.update(chosen[:1])
+    return {value: chosen[0] if chosen and own is None else own for value, own in units.items()}
 
 
 def _stamps(layout: Layout, report: Report) -> tuple[Stamp, Stamp | None]:

@@ -26,7 +26,7 @@ class Names:
         self.roles = {
             ours.lower(): theirs
             for ours, theirs in options.columns.items()
-            if ours.lower() in ROLES
+            if ours.lower() in ROLES or (ours.lower(), noun) == ("unit", "property")
         }
         self._exact = {tidy(name): name for name in known}
         self._loose: dict[str, list[str]] = {}

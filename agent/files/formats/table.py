@@ -27,6 +27,11 @@ class Exact(str):
     __slots__ = ()
 
 
+class RowError(InputError):
+    problem = ""
+    """The message without its place."""
+
+
 @dataclass(frozen=True, slots=True)
 class Block:
     lines: Integers
@@ -47,9 +52,20 @@ class Table:
     """The number of the last line, if no line end follows it."""
     from_1904: bool = False
     """Serial dates count from 1904, as in old workbooks from a Mac."""
+    set_aside: dict[int, str] | None = None
+    """Where an odd row must not stop the others, this gets its line and its problem."""
 
     def error(self, line: int, problem: str) -> InputError:
-        return InputError(f"{self.origin}, {'line' if self.delimiter else 'row'} {line}: {problem}")
+        error = RowError(f"{self.origin}, {'line' if self.delimiter else 'row'} {line}: {problem}")
+        error.problem = problem
+        return error
+
+    def refuse(self, line: int, error: InputError) -> None:
+        """Raises the error, unless the row can be set aside."""
+        if self.set_aside is None:
+            raise error
+        problem = error.problem if isinstance(error, RowError) else str(error)
+        self.set_aside.setdefault(int(line), problem)
 
 
 def positions(items: Sequence[Item]) -> dict[Item, Integers]:

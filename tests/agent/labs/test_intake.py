@@ -22,7 +22,7 @@ SECOND = "2024-03-01 12:00,2024-03-01 14:00,pen,<20,\n"
 def lab(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "agent.toml").write_text(
-        '[labs.pen]\nrange = [10, 330]\n[labs.pour]\ndelay = "2h"\n'
+        '[labs.pen]\nunit = "dmm"\nrange = [10, 330]\n[labs.pour]\ndelay = "2h"\n'
         '[files]\ntimezone = "Europe/Rome"\n'
     )
 
@@ -55,6 +55,17 @@ def test_a_held_result_waits_for_a_person(lab, tmp_path):
     assert "850" in lab("list", "--status", "held")
     lab("accept", 1)
     assert results(tmp_path) == [(850, "accepted")]
+
+
+def test_a_typed_unit_is_checked(lab):
+    assert "held: it is given in 'mm', but" in lab("add", "pen", 12, "--unit", "mm")
+    assert "is accepted" in lab("add", "pen", 120, "--unit", "0.1 mm")
+
+
+def test_a_result_typed_twice_counts_once(lab, tmp_path):
+    lab("add", "pen", 85)
+    assert "seems to repeat the accepted result 85" in lab("add", "pen", 85)
+    assert results(tmp_path) == [(85, "accepted"), (85, "held")]
 
 
 def test_a_negative_value_and_the_usual_delay(lab, tmp_path):

@@ -40,6 +40,12 @@ async def test_lab_results_are_added_repeated_corrected_held_and_judged(client):
     assert missing.status_code == 404
 
 
+async def test_a_lab_result_in_another_unit_is_held(client):
+    held = (await post_lab(client, value=800, unit="lb/ft3")).json()
+    assert (held["status"], held["unit"]) == ("held", "lb/ft3") and "held_for" not in held
+    assert (await post_lab(client, value=800, unit="kg/m³")).json()["status"] == "accepted"
+
+
 async def test_a_bad_lab_result_is_refused_with_its_cause(client):
     for fields, cause in (
         ('"value": NaN', "value: expected a number"),
