@@ -8,14 +8,10 @@ from typing import Annotated
 import typer
 
 from ...errors import InputError
-from ..support.common import DEFAULT_CONFIG, ConfigOption, console, printable
+from ...status_file import plant_time
+from ..support.common import DEFAULT_CONFIG, ConfigOption, console, current_user, printable
 
 app = typer.Typer(help="Look after the historian's database.", no_args_is_help=True)
-
-
-@app.callback()
-def _group() -> None:
-    """Keeps `backup` a subcommand, though it is the only one."""
 
 
 @app.command()
@@ -44,3 +40,18 @@ def backup(
         back_up(historian.database, target)
     size = target.stat().st_size / 1e6
     console.print(printable(f"Copied {historian.where} to {target} ({size:,.1f} MB)."))
+
+
+@app.command()
+def create(config_file: ConfigOption = DEFAULT_CONFIG) -> None:
+    """Begin an empty historian where the former one is gone. A running agent takes it up."""
+    from ...config.load import load_config
+    from ...historian.records import Event
+    from ...historian.store import Historian
+
+    config = load_config(config_file)
+    with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
+        historian.database.create()
+        message, now = "an empty historian was created", plant_time(config.data_dir)
+        historian.events.add(Event(now, "warning", "historian", message, current_user()))
+    console.print(printable(f"Created an empty historian at {historian.where}."))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -15,7 +16,6 @@ from ..support.common import (
     ConfigArgument,
     cell,
     console,
-    open_historian,
     print_table,
     printable,
 )
@@ -55,10 +55,13 @@ def status(
 
 
 def _last_labs(config: "Config") -> dict[str, Any]:
-    file = config.historian.sqlite_file(config.data_dir)
-    if file is not None and not file.exists():
-        return {}
-    with open_historian(config) as historian:
+    from ...historian.store import Historian
+
+    with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
+        database = historian.database
+        if database.file is not None and not (database.file.exists() or database.existed):
+            return {}
+        historian.migrate()
         return {
             name: {
                 "value": entry.value,

@@ -10,15 +10,19 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from ...errors import InputError, SidecutError
+from ..errors import HistorianDamaged, HistorianMissing
 from ..export.atomic_file import replacing
 from ..export.views import VIEWS
 from .database import Database
+from .wal_pairing import is_corruption
 
 
 def back_up(database: Database, target: Path) -> None:
     """Copies the rows of every agent. Nothing is migrated, so it can be run before an upgrade."""
     if database.file is not None:
-        if not database.file.is_file():
+        if database.sqlite is not None and not database.sqlite.follow():
+            if database.existed:
+                raise HistorianMissing(database.where)
             raise InputError(f"there is no historian at {database.where} yet, so nothing to copy")
         live = [Path(f"{database.file.resolve()}{ending}") for ending in ("", "-wal", "-shm")]
         if target.resolve() in live:
@@ -46,9 +50,11 @@ def _copy(file: Path, target: Path) -> None:
             copy.execute("PRAGMA journal_mode = DELETE")
             verdict = copy.execute("PRAGMA quick_check(1)").fetchone()[0]
     except sqlite3.Error as error:
+        if is_corruption(error):
+            raise HistorianDamaged(str(file), f"{error}; no copy was kept") from None
         raise SidecutError(f"cannot copy {file}: {error}") from None
     if verdict != "ok":
-        raise SidecutError(f"{file} is damaged, so no copy was kept: {verdict}")
+        raise HistorianDamaged(str(file), f"{' '.join(verdict.split())}; no copy was kept")
 
 
 def _dump(database: Database, target: Path) -> None:

@@ -27,9 +27,13 @@ def alembic_config() -> "Config":
     return config
 
 
+def exists(connection: sa.Connection) -> bool:
+    return sa.inspect(connection).has_table("alembic_version")
+
+
 def is_current(connection: sa.Connection, where: str) -> bool:
     """Whether there is nothing to migrate. Only reads; InputError if the database is not for us."""
-    if not sa.inspect(connection).has_table("alembic_version"):
+    if not exists(connection):
         return False
     found = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalars().all()
     if found == [REVISION]:

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from ...errors import SidecutError
 from ..db.columns import EARLIEST, LATEST
-from ..errors import HistorianDown, RowRefused
+from ..errors import HistorianDamaged, HistorianDown, HistorianMissing, RowRefused
 from ..records import Event, LabEntry, RecorderStatus, WriteAttempt
 from ..settings import HistorianSettings
 from ..store import Historian
@@ -31,6 +31,7 @@ from .delivery import deliver
 from .memory_queue import MemoryQueue, settle
 from .queued_rows import Lane, QueueItem, Record, Scans
 from .spool import Spool, SpoolFailed
+from .wal_watch import WalWatch
 
 _log = logging.getLogger(__name__)
 
@@ -70,9 +71,14 @@ class Recorder:
             on_damage=lambda message: self._tell("error", message),
         )
         self._database_fault = self._spool_fault = self._loss_fault = ""
+        self._faults_told: set[type[Exception]] = set()
+        self._wal = WalWatch(historian.database)
+        self._file_fault = ""
+        self._changes_told = 0
+        self._changed_at = -math.inf
         self._lost_told = self._lost_seen = 0
         self._lost_at = self._spool_failed_at = self._refused_at = -math.inf
-        self._lab_waits = False
+        self._lab_waits = self._lab_spooled = False
         self._flushes: deque[Future[None]] = deque()
         self._closed = self._stopped = False
         self._wake_spooler, self._wake_deliverer = threading.Event(), threading.Event()
@@ -172,8 +178,8 @@ class Recorder:
         return future
 
     def status(self) -> RecorderStatus:
-        faults = filter(None, (self._database_fault, self._spool_fault, self._loss_fault))
-        reason = "; ".join(faults)
+        database = self._database_fault or self._file_fault or self._wal.trouble
+        reason = "; ".join(filter(None, (database, self._spool_fault, self._loss_fault)))
         return RecorderStatus(
             not reason, reason, self._spool.size, self._memory.lost + self._spool.lost
         )
@@ -218,6 +224,8 @@ class Recorder:
                 spooled = monotonic()
                 self._tell_losses()
             self._spool_waiting(readings=due)
+            if lab_waits:
+                self._lab_spooled = True
             if lab_waits or self._spool_fault or (due and spooled >= woken + _DELIVER_EVERY):
                 woken = spooled
                 self._wake_deliverer.set()
@@ -276,15 +284,46 @@ class Recorder:
             flushes = self._take_flushes()
             failure = None
             try:
-                self._deliver_all(from_memory=bool(flushes or self._spool_fault))
+                self._historian.database.prepare()
+                urgent = bool(flushes or self._spool_fault)
+                lab_spooled, self._lab_spooled = self._lab_spooled, False
+                if urgent or lab_spooled or self._wal.allows_delivery():
+                    self._deliver_all(from_memory=urgent)
+                self._watch_file()
             except Exception as error:
                 failure = HistorianDown(str(error) or repr(error))
-                if not self._database_fault and not self._stopped:
-                    self._tell("error", f"{failure}. Scans go on, and rows wait in the spool")
-                self._database_fault = str(failure)
+                self._tell_outage(error, str(failure))
             for future in flushes:
                 settle(future, failure)
             self._wake_deliverer.wait()
+
+    def _tell_outage(self, error: Exception, reason: str) -> None:
+        """Once, but a fault that needs a person is news even during an outage."""
+        needs_a_person = isinstance(error, HistorianMissing | HistorianDamaged)
+        news = not self._faults_told or (needs_a_person and type(error) not in self._faults_told)
+        if news and not self._stopped:
+            self._tell("error", f"{reason}. Scans go on, and rows wait in the spool")
+        self._faults_told.add(type(error))
+        self._database_fault = reason
+
+    def _watch_file(self) -> None:
+        """Tells of what has happened to an SQLite file that takes rows all the same."""
+        file = self._historian.database.sqlite
+        if file is None or self._stopped:
+            return
+        if file.changes != self._changes_told:
+            self._changes_told, self._changed_at = file.changes, monotonic()
+            self._tell("error", f"{file.change}. Recording goes on in the file that is there now")
+        if file.damage and file.damage != self._file_fault:
+            self._tell("error", file.damage)
+        recent = monotonic() < self._changed_at + _QUIET
+        self._file_fault = file.damage or (file.change if recent else "")
+        was_held = bool(self._wal.trouble)
+        self._wal.look()
+        if self._wal.trouble and not was_held:
+            self._tell("warning", self._wal.trouble)
+        elif was_held and not self._wal.trouble:
+            self._tell("info", f"the reader has let go, and {file.path}-wal is small again")
 
     def _deliver_all(self, from_memory: bool) -> None:
         # Taken first: whatever came before these is then in the spool, and is delivered earlier.
@@ -316,6 +355,7 @@ class Recorder:
         if self._database_fault:
             self._tell("info", "the historian is back, and gets the rows that waited for it")
             self._database_fault = ""
+            self._faults_told.clear()
 
     def _refused(self, item: QueueItem, reason: str) -> None:
         """Keeps a record that the database will never take where a person can read it."""

@@ -8,10 +8,11 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from ...errors import InputError, SidecutError
+from ..db.wal_pairing import is_corruption
 from .queued_rows import Lane, QueueItem
 
 FORMAT = 1
@@ -48,6 +49,7 @@ class Spool:
         self._on_damage = on_damage
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
+        self._inodes: list[int] = []
         self._sizes = dict.fromkeys(Lane, 0)
         # Up to this position all is in the database, even if a full disk kept us from deleting it.
         self._delivered = 0
@@ -182,12 +184,13 @@ class Spool:
         with self._lock:
             if self._closed:
                 raise SpoolFailed("the spool is closed")
+            if self._connection is not None and self._find_inodes() != self._inodes:
+                self._write_anew(self._connection)
             try:
                 yield self._connection or self._connect()
             except (sqlite3.Error, OSError) as error:
                 self._disconnect()
-                code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-                if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                if is_corruption(error):
                     self._set_aside(error)
                 raise SpoolFailed(f"cannot use the spool in {self.folder}: {error}") from None
 
@@ -218,7 +221,34 @@ class Spool:
             connection.executescript(_CREATE)
         totals = dict(connection.execute("SELECT lane, sum(size) FROM parcels GROUP BY lane"))
         self._sizes = {lane: totals.get(lane, 0) for lane in Lane}
+        self._inodes = self._find_inodes()
         return connection
+
+    def _find_inodes(self) -> list[int]:
+        try:
+            return [file.stat().st_ino for file in self._files()]
+        except OSError:
+            return []
+
+    def _write_anew(self, connection: sqlite3.Connection) -> None:
+        """The files have lost their names, but the open connection still reaches their rows."""
+        draft = self._file.with_suffix(".new")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft.unlink(missing_ok=True)
+            with closing(sqlite3.connect(draft)) as copy:
+                connection.backup(copy)
+            self._disconnect()
+            self._files()[1].unlink(missing_ok=True)
+            draft.replace(self._file)
+        except (sqlite3.Error, OSError) as error:
+            raise SpoolFailed(
+                f"the spool in {self.folder} was deleted, and cannot be written anew: {error}"
+            ) from None
+        self._on_damage(
+            f"the spool in {self.folder} was deleted or replaced while in use. It is written anew "
+            "with the rows that waited in it; leave that folder to the agent"
+        )
 
     def _disconnect(self) -> None:
         if self._connection is not None:
