@@ -1,5 +1,6 @@
 """The hourly housekeeping: roll-ups, then the removal of what has grown too old."""
 
+import logging
 import threading
 import time
 from collections.abc import Sequence
@@ -8,15 +9,20 @@ from dataclasses import dataclass, replace
 import sqlalchemy as sa
 
 from ...sdk import LabResult, Window
+from ...times import format_time
 from ..db import tables
 from ..db.columns import bounded
 from ..db.database import Database
+from ..records import Event
 from ..settings import HistorianSettings
 from ..store import Historian
 from .blocks import HOUR
+from .clock_gaps import Gap, cutoff, find_gaps
 from .rollups import hour_span, open_hours, roll_up
 from .series import FIRST, Series, Span, limit, outside
 from .windows import by_block, wanted_spans
+
+_log = logging.getLogger(__name__)
 
 Need = tuple[Sequence[str], Sequence[str], Window]
 """A plugin's tags, its lab properties, and the part of their past that it uses."""
@@ -47,28 +53,49 @@ def maintain(
 ) -> Maintenance:
     """Works in short transactions, and returns soon after `stopping` is set.
 
-    No reading is removed that one of `keep` asks for, or that no roll-up holds yet.
+    No reading is removed that one of `keep` asks for, or that no roll-up holds yet. Ages
+    are counted without the gaps of `clock_gaps.py`.
     """
     database, stopping = historian.database, stopping or threading.Event()
     hours = roll_up(database, now, stopping)
-    removed = 0
+    removed, gaps = 0, _gaps(historian, settings, bounded(now))
     if settings.retention is not None and not stopping.is_set():
-        end = limit(now - settings.retention) // HOUR * HOUR - 1
-        needed = _needed(historian, now, keep)
+        end = limit(cutoff(now, settings.retention, gaps)) // HOUR * HOUR - 1
+        needed = _needed(historian, now, keep, gaps)
         for block, span in _expired(database, needed, end):
             removed += _remove_readings(database, block, span, stopping)
     if settings.rollup_retention is not None:
-        removed += _remove_rollups(database, bounded(now - settings.rollup_retention), stopping)
+        before = bounded(cutoff(now, settings.rollup_retention, gaps))
+        removed += _remove_rollups(database, before, stopping)
     if settings.audit_retention is not None:
+        before = bounded(cutoff(now, settings.audit_retention, gaps))
         for table in (tables.events, tables.writes):
-            old = (table.c.agent == database.agent) & (
-                table.c.time < bounded(now - settings.audit_retention)
-            )
+            old = (table.c.agent == database.agent) & (table.c.time < before)
             removed += _remove(database, table, old, stopping)
     return Maintenance(hours, removed, historian.models.prune(MODELS_KEPT))
 
 
-def _needed(historian: Historian, now: float, keep: Sequence[Need]) -> dict[int, list[Span]]:
+def _gaps(historian: Historian, settings: HistorianSettings, now: float) -> list[Gap]:
+    """Warns, once, of the newest gap that keeps rows from being removed."""
+    ages = [settings.retention, settings.rollup_retention, settings.audit_retention]
+    if not any(ages):
+        return []
+    gaps, new = find_gaps(historian, now)
+    if new and new[-1][1] > now - max(filter(None, ages)):
+        start, end = (format_time(round(time)) for time in new[-1])
+        message = (
+            f"nothing was recorded from {start} to {end}: the clock has jumped ahead, or the "
+            "agent was stopped. Retention does not count that time, and keeps the history before "
+            "it. Check the computer's clock"
+        )
+        _log.warning("%s", message, extra={"source": "historian"})
+        historian.events.add(Event(now, "warning", "historian", message))
+    return gaps
+
+
+def _needed(
+    historian: Historian, now: float, keep: Sequence[Need], gaps: Sequence[Gap]
+) -> dict[int, list[Span]]:
     """For each block, the spans that must stay."""
     needed: dict[int, list[Span]] = {}
     for tags, properties, window in keep:
@@ -78,7 +105,9 @@ def _needed(historian: Historian, now: float, keep: Sequence[Need]) -> dict[int,
                 spans = needed.setdefault(block, [])
                 spans += wanted_spans(series, replace(window, labs=len(labs)), now, labs)
                 if properties and window.labs:
-                    spans.append((limit(now - LAB_TURNAROUND - window.lead), limit(now)))
+                    spans.append(
+                        (limit(cutoff(now, LAB_TURNAROUND + window.lead, gaps)), limit(now))
+                    )
     return needed
 
 

@@ -112,6 +112,50 @@ def test_the_audit_and_roll_ups_go_only_when_asked(historian, recorder, monkeypa
     assert [count(historian, view) for view in views] == [1, 1, 1]
 
 
+ALL_30_DAYS = HistorianSettings(retention="30d", rollup_retention="30d", audit_retention="30d")
+
+
+def live(historian, days):
+    """A reading and an event on each of these days."""
+    load(historian, [START + day * DAY for day in days], a=days)
+    for day in days:
+        historian.events.add(Event(START + day * DAY, "info", "test", str(day)))
+
+
+def days_kept(historian):
+    """Of the readings. The roll-ups and events must agree."""
+    query = "SELECT {} FROM {} WHERE agent = :agent ORDER BY 1"
+    days = [day for (day,) in sql(historian, query.format("value", "readings"))]
+    assert [day for (day,) in sql(historian, query.format("mean", "hourly_readings"))] == days
+    assert sorted(int(event.message) for event in historian.events.list(source="test")) == days
+    return days
+
+
+@pytest.mark.parametrize("maintained_before", [False, True])
+def test_a_jump_or_a_shutdown_does_not_count_as_age(historian, maintained_before):
+    past = [0, 8, 16, 24]
+    live(historian, past)
+    if maintained_before:
+        maintain(historian, ALL_30_DAYS, START + 24 * DAY + HOUR, [])
+    for day, left in [(800, 4), (801, 4), (809, 3), (817, 2), (825, 1), (833, 0)]:
+        live(historian, [day])
+        maintain(historian, ALL_30_DAYS, START + day * DAY + HOUR, [])
+        assert [day for day in days_kept(historian) if day < 800] == past[4 - left :]
+    assert days_kept(historian) == [809, 817, 825, 833]
+
+
+def test_a_jump_is_told_once_and_forgotten_when_the_clock_is_set_right(historian):
+    live(historian, [0, 8, 16, 24])
+    for day in (800, 800.1, 5000, 5000.1):
+        assert maintain(historian, ALL_30_DAYS, START + day * DAY, []).rows_removed == 0
+    assert len(historian.events.list(severity="warning", text="clock")) == 2
+    maintain(historian, ALL_30_DAYS, START + 33 * DAY, [])
+    assert days_kept(historian) == [8, 16, 24]
+    # The same again, and from a clock that had fallen back to 1970.
+    for now in (START + 800 * DAY, 0, START + 800 * DAY):
+        assert maintain(historian, ALL_30_DAYS, now, []).rows_removed == 0
+
+
 def test_stopping_leaves_the_work_for_the_next_time(historian):
     load(historian, [START], a=[1])
     stopping = threading.Event()
