@@ -33,6 +33,7 @@ services:
     command: [simulate, --host, 0.0.0.0, --auto-remote]
 
   database:
+    # No newer than POSTGRES in the Dockerfile, or its pg_dump refuses the backup.
     image: postgres:15
     environment:
       POSTGRES_USER: sidecut

@@ -137,3 +137,13 @@ async def test_the_ratio_example_runs_from_its_file(tmp_path):
 def test_the_compose_files_configuration_is_valid(monkeypatch):
     monkeypatch.setenv("DB_PASSWORD", "secret")
     assert list(load_config(ROOT / "deploy/config/agent.toml").scans) == ["vacuum"]
+
+
+def test_the_deployment_files_fit_each_other():
+    unit, image, compose = (
+        (ROOT / "deploy" / name).read_text(encoding="utf-8")
+        for name in ("sidecut.service", "Dockerfile", "compose.yaml")
+    )
+    assert "\nOOMPolicy=continue\n" in unit
+    client = re.search(r"ARG POSTGRES=(\d+)", image)[1]
+    assert int(client) >= int(re.search(r"image: postgres:(\d+)", compose)[1])
