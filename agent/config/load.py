@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -46,15 +46,22 @@ NAMED: dict[str, type[Settings]] = {
 }
 _OFF_UNLESS_GIVEN = ("standby", "web")
 _LIVE_ONLY = ("historian", "training", "standby", "web", "servers", "lab_sources")
+# They say where the data are and how to read them.
+_ALWAYS_USED = ("agent", "files", "labs")
 _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 
 
-def load_config(path: Path, *, replay: bool = False) -> Config:
+def load_config(path: Path, *, uses: Collection[str] | None = None, replay: bool = False) -> Config:
     """The validated file, or an InputError that lists all that is wrong with it.
+
+    `uses` are the keys that the caller depends on, each with all below it, such as "historian",
+    "servers.*.url" or "scans.*.plugins[pen]"; None is all keys. In any other key an unset ${NAME}
+    stays as it is written. A table that only a live agent needs, such as a server's, is None if it
+    is not valid like that and nothing in it is used.
 
     For `replay`, the tables that only a live agent needs are passed over, with their secrets.
     """
-    return build_config(read_document(path), path, replay=replay)
+    return build_config(read_document(path), path, uses=uses, replay=replay)
 
 
 def _read_text(path: Path) -> str:
@@ -95,30 +102,58 @@ def _syntax_hint(text: str, error: ValueError) -> str:
     return "; remove the non-breaking space" if "\xa0" in line else ""
 
 
-def build_config(document: Mapping[str, Any], path: Path, *, replay: bool = False) -> Config:
+def build_config(
+    document: Mapping[str, Any],
+    path: Path,
+    *,
+    uses: Collection[str] | None = None,
+    replay: bool = False,
+) -> Config:
     """Validate a document as if it had been read from `path`."""
     problems = Problems(path)
     for key in document:
         if key not in SINGLE | NAMED:
             problems.add(key, f"unknown table{suggest(key, SINGLE | NAMED)}")
+    unset: dict[str, str] = {}
     given = {
-        key: _expand(table, key, problems)
+        key: _expand(table, key, unset)
         for key, table in document.items()
         if not (replay and key in _LIVE_ONLY)
     }
+    used = ["*"] if uses is None else [*uses, *_ALWAYS_USED]
+    missed = {key for key in unset if _within(key, *used)}
+
+    def validate(model: type[Settings], table: object, key: str) -> Settings | None:
+        own = {place for place in unset if _within(place, key)}
+        if not own or not _within(key, *_LIVE_ONLY):
+            return problems.validate(model, table, key)
+        validated = Problems(path).validate(model, table, key)
+        # Patterns for keys within this table need the table too.
+        if validated is None and _within(key, *(".".join(it.split(".")[:2]) for it in used)):
+            missed.update(own)
+        return validated
+
+    # Invalid tables stay as None, so that references to them raise no further errors.
     tables: dict[str, Any] = {}
     for key, model in SINGLE.items():
         absent = key in _OFF_UNLESS_GIVEN and key not in given
-        tables[key] = None if absent else problems.validate(model, given.get(key, {}), key)
+        tables[key] = None if absent else validate(model, given.get(key, {}), key)
     for key, model in NAMED.items():
-        tables[key] = _validate_named(model, given.get(key, {}), key, problems)
+        tables[key] = {
+            name: validate(model, table, f"{key}.{name}")
+            for name, table in _named_tables(given.get(key, {}), key, problems)
+        }
     if tables["standby"] and tables["historian"] and not _is_shared(tables["historian"]):
         problems.add("standby", "a standby needs historian.url to name a PostgreSQL database")
 
     path = path.absolute()
     tables["scans"] = References(tables, path.parent, problems, replay=replay).link_scans()
+    # A plugin or a tag is never left out, so its unset variable may be the cause of a problem.
+    missed |= {key for key in unset if problems and not _within(key, *_LIVE_ONLY)}
+    for key in sorted(missed):
+        problems.add(key, unset[key])
     problems.raise_any()
-    tables["historian"] = tables["historian"].anchored(path.parent)
+    tables["historian"] = tables["historian"] and tables["historian"].anchored(path.parent)
     return Config(path=path, **tables)
 
 
@@ -126,30 +161,37 @@ def _is_shared(historian: HistorianSettings) -> bool:
     return historian.sqlite_file(Path()) is None
 
 
-def _validate_named(
-    model: type[Settings], tables: object, key: str, problems: Problems
-) -> dict[str, Settings | None]:
-    """Invalid tables stay as None, so that references to them raise no further errors."""
+def _within(key: str, *patterns: str) -> bool:
+    return any(
+        re.match(re.escape(pattern).replace(r"\*", ".+") + r"($|[.\[])", key)
+        for pattern in patterns
+    )
+
+
+def _named_tables(tables: object, key: str, problems: Problems) -> Iterator[tuple[str, object]]:
     if not isinstance(tables, dict):
         problems.add(key, f"expected tables of the form [{key}.NAME]")
-        return {}
-    validated: dict[str, Settings | None] = {}
+        return
     for name, table in tables.items():
         if not name.strip() or not name.isprintable() or len(name) > 200:
             problems.add(key, f"a name has 1 to 200 printable characters, found {name[:60]!r}")
         elif not isinstance(table, dict):
             problems.add(f"{key}.{name}", f"expected a table of the form [{key}.NAME]")
         else:
-            validated[name] = problems.validate(model, table, f"{key}.{name}")
-    return validated
+            yield name, table
 
 
-def _expand(item: Any, key: str, problems: Problems) -> Any:
-    """Replace ${NAME} from the environment. $${ stands for a plain ${."""
+def _expand(item: Any, key: str, unset: dict[str, str]) -> Any:
+    """Replace ${NAME} from the environment. $${ stands for a plain ${.
+
+    `unset` gets each key with a variable that is not set, and the message for it.
+    """
     if isinstance(item, dict):
-        return {name: _expand(value, f"{key}.{name}", problems) for name, value in item.items()}
+        # A plugin goes by its name.
+        key += f"[{item.get('name')}]" if key.endswith(".plugins") else ""
+        return {name: _expand(value, f"{key}.{name}", unset) for name, value in item.items()}
     if isinstance(item, list):
-        return [_expand(value, key, problems) for value in item]
+        return [_expand(value, key, unset) for value in item]
     if not isinstance(item, str):
         return item
 
@@ -157,8 +199,9 @@ def _expand(item: Any, key: str, problems: Problems) -> Any:
         if match[1] is None:
             return "${"
         if match[1] not in os.environ:
-            problems.add(key, f"the environment variable {match[1]} is not set")
-            return "unset"
+            message = f"the environment variable {match[1]} is not set"
+            unset[key] = f"{unset[key]}, nor is {match[1]}" if key in unset else message
+            return match[0]
         before, after = item[: match.start()], item[match.end() :]
         in_login = key.endswith(".url") and re.search(r"://[^/@]*$", before) and "@" in after
         return quote(os.environ[match[1]], safe="") if in_login else os.environ[match[1]]
@@ -173,8 +216,4 @@ def find_data_dir(path: Path) -> Path:
         table = tomllib.loads(found[1]) if found else {}
     except ValueError:
         table = {}
-    problems = Problems(path)
-    agent = problems.validate(AgentSettings, _expand(table, "agent", problems), "agent")
-    problems.raise_any()
-    assert agent is not None
-    return agent.data_path(path.absolute().parent)
+    return build_config({"agent": table}, path).data_dir

@@ -57,7 +57,7 @@ def show(config: ConfigOption = DEFAULT_CONFIG) -> None:
     store = CertificateStore(site.data_dir)
     files = {"The agent's": store.certificate_path} if store.certificate_path.exists() else {}
     for name in site.server_names:
-        settings = site.public_settings(name)
+        settings = site.settings(name, "certificate", "user_certificate")
         if settings.certificate:
             files[f"The agent's, for server {name}"] = site.folder / settings.certificate
         if settings.user_certificate:
@@ -99,7 +99,7 @@ def trust(
     if expected is not None and not re.fullmatch("[0-9a-f]{40}|[0-9a-f]{64}", expected):
         raise InputError("--fingerprint: expected all 64 (SHA-256) or 40 (SHA-1) hex digits")
     if file is None:
-        certificate = _fetch(url, site.public_settings(name).security if name else None)
+        certificate = _fetch(url, site.settings(name, "security").security if name else None)
     else:
         try:
             certificate = certificates.read_certificates(file)[0]

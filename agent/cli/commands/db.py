@@ -9,7 +9,14 @@ import typer
 
 from ...errors import InputError
 from ...status_file import plant_time
-from ..support.common import DEFAULT_CONFIG, ConfigOption, console, current_user, printable
+from ..support.common import (
+    DEFAULT_CONFIG,
+    ConfigOption,
+    console,
+    current_user,
+    load_for_historian,
+    printable,
+)
 
 app = typer.Typer(help="Look after the historian's database.", no_args_is_help=True)
 
@@ -24,11 +31,10 @@ def backup(
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> None:
     """Copy the whole historian. The agent can keep running."""
-    from ...config.load import load_config
     from ...historian.db.backup import back_up
     from ...historian.store import Historian
 
-    config = load_config(config_file)
+    config = load_for_historian(config_file)
     with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
         if not target.suffix and not target.exists():
             target.mkdir(parents=True)
@@ -45,11 +51,10 @@ def backup(
 @app.command()
 def create(config_file: ConfigOption = DEFAULT_CONFIG) -> None:
     """Begin an empty historian where the former one is gone. A running agent takes it up."""
-    from ...config.load import load_config
     from ...historian.records import Event
     from ...historian.store import Historian
 
-    config = load_config(config_file)
+    config = load_for_historian(config_file)
     with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
         historian.database.create()
         message, now = "an empty historian was created", plant_time(config.data_dir)

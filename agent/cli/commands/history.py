@@ -20,6 +20,7 @@ from ..support.common import (
     ConfigOption,
     console,
     current_user,
+    load_for_historian,
     open_historian,
     printable,
     time_flag,
@@ -50,12 +51,11 @@ def import_(
     """Store past values of tags. What is already stored stays. The agent can keep running."""
     import numpy as np
 
-    from ...config.load import load_config
     from ...files.history import HistoryFile
     from ...historian.export.formats import defused, restored
     from ...historian.readings.rollups import roll_up
 
-    config = load_config(config_file)
+    config = load_for_historian(config_file)
     options, now = config.files.overridden(file_flags), plant_time(config.data_dir)
     with open_historian(config) as historian:
         named = _named_tags(config)
@@ -150,13 +150,12 @@ def delete(
     yes: Annotated[bool, typer.Option("--yes", help="Without this, it only counts.")] = False,
 ) -> None:
     """Remove readings for good, such as those of a wrong import."""
-    from ...config.load import load_config
     from ...config.problems import suggest
     from ...historian.readings.deleting import count_readings, delete_readings
     from ...historian.readings.rollups import roll_up
     from ...historian.records import Event
 
-    config = load_config(config_file)
+    config = load_for_historian(config_file)
     first, last = time_flag("--start", start, config.files), time_flag("--end", end, config.files)
     if first >= last:
         raise InputError("--start must be before --end")
@@ -204,7 +203,6 @@ def export(
     ] = None,
 ) -> None:
     """Write tag history, or another view, to a file. Without one, CSV goes to standard output."""
-    from ...config.load import load_config
     from ...historian.export.atomic_file import replacing
     from ...historian.export.formats import WRITERS
     from ...historian.export.views import history_sheet, view_sheet
@@ -215,7 +213,7 @@ def export(
     write = WRITERS.get(target.suffix.lower().removeprefix(".") if target else "csv")
     if write is None:
         raise InputError(f"{target}: the name must end in .csv, .xlsx or .parquet")
-    config = load_config(config_file)
+    config = load_for_historian(config_file)
     first = -math.inf if start is None else time_flag("--start", start, config.files)
     last = math.inf if end is None else time_flag("--end", end, config.files)
     if first >= last:

@@ -31,7 +31,7 @@ ReasonOption = Annotated[str, typer.Option(help="Why; it is kept with the result
 def _load(path: Path) -> "Config":
     from ...config.load import load_config
 
-    config = load_config(path)
+    config = load_config(path, uses=["historian"])
     if not config.labs:
         raise InputError(f"{path} has no [labs.NAME] table")
     return config

@@ -13,6 +13,7 @@ from ..support.common import (
     cell,
     console,
     current_user,
+    load_for_historian,
     open_historian,
     print_table,
     printable,
@@ -32,9 +33,7 @@ def list_versions(
     path: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Show the newest versions, and the active ones."""
-    from ...config.load import load_config
-
-    config = load_config(path)
+    config = load_for_historian(path)
     names = list(config.plugins) if name is None else [config.plugin(name).name]
     with open_historian(config) as historian:
         found = [v for plugin in names for v in historian.models.list(plugin=plugin, limit=limit)]
@@ -55,10 +54,9 @@ def show(
     path: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Show a version's data, scores and findings, such as each input's influence and delay."""
-    from ...config.load import load_config
     from ...training.versions import find_version
 
-    config = load_config(path)
+    config = load_for_historian(path)
     with open_historian(config) as historian:
         print_version(find_version(historian, config.plugin(name).name, version))
 
@@ -70,10 +68,9 @@ def activate(
     path: ConfigOption = DEFAULT_CONFIG,
 ) -> None:
     """Roll back to a version and pin it: no new model takes over until `unpin`."""
-    from ...config.load import load_config
     from ...training import versions
 
-    config = load_config(path)
+    config = load_for_historian(path, f"scans.*.plugins[{name}]")
     with open_historian(config) as historian:
         now = plant_time(config.data_dir)
         versions.activate(historian, config.plugin(name), version, current_user(), now)
@@ -83,10 +80,9 @@ def activate(
 @app.command()
 def unpin(name: NameArgument, path: ConfigOption = DEFAULT_CONFIG) -> None:
     """Let new models take over again."""
-    from ...config.load import load_config
     from ...training import versions
 
-    config = load_config(path)
+    config = load_for_historian(path)
     with open_historian(config) as historian:
         versions.unpin(historian, config.plugin(name), current_user(), plant_time(config.data_dir))
     console.print(f"The next model of {name} that is promoted takes over.")

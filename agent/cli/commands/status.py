@@ -33,7 +33,7 @@ def status(
 
     config = None
     try:
-        config = load_config(path)
+        config = load_config(path, uses=[])
     except InputError as error:
         if probe_status(find_data_dir(path))["state"] == "stopped":
             raise
@@ -44,7 +44,7 @@ def status(
         # What it last knew of links and scans would look like the present.
         report |= {"links": {}, "scans": {}, "plugins": {}}
     try:
-        report["labs"] = _last_labs(config) if config else {}
+        report["labs"] = _last_labs(load_config(path, uses=["historian"])) if config else {}
     except SidecutError as error:
         report["labs"] = {}
         report["historian"] = report.get("historian", {}) | {"ok": False, "reason": str(error)}

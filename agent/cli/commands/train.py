@@ -24,7 +24,7 @@ def train(
     from ...sdk import NotReady
     from ...training.job import Job, run_job
 
-    config = load_config(path)
+    config = load_config(path, uses=["historian", "training", f"scans.*.plugins[{name}]"])
     plugin = config.plugin(name)
     if plugin.training is None:
         raise InputError(f"{name} ({plugin.common.type}) has nothing to train")

@@ -23,6 +23,7 @@ from ..support.common import (
     ConfigOption,
     console,
     current_user,
+    load_for_historian,
     open_historian,
     print_table,
     printable,
@@ -147,9 +148,7 @@ def revoke(
 @contextmanager
 def _changing(path: Path) -> Iterator[tuple["Users", Callable[[str], str]]]:
     """The users, and a function that records a change as an event and returns it as a line."""
-    from ...config.load import load_config
-
-    config = load_config(path)
+    config = load_for_historian(path)
     with open_historian(config) as historian:
 
         def record(message: str) -> str:

@@ -89,6 +89,13 @@ def current_user() -> str:
         return ""
 
 
+def load_for_historian(path: Path, *uses: str) -> "Config":
+    """agent.toml for a command that needs no secret but the historian's and those in `uses`."""
+    from ...config.load import load_config
+
+    return load_config(path, uses=["historian", *uses])
+
+
 @contextmanager
 def open_historian(config: "Config") -> Iterator["Historian"]:
     """The historian, created or migrated if need be."""

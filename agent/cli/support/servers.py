@@ -1,6 +1,5 @@
 """The part of agent.toml that `browse` and `cert` need. The rest may still be unfinished."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -26,21 +25,16 @@ class Site:
         table = self._document.get(name)
         return table if isinstance(table, dict) else {}
 
-    def settings(self, name: str, without: Collection[str] = ()) -> ServerSettings:
-        """A server's table, with the secrets of no other server."""
-        table = self._table("servers")[name]
-        if isinstance(table, dict):
-            table = {key: value for key, value in table.items() if key not in without}
-        return build_config({"servers": {name: table}}, self._path).servers[name]
-
-    def public_settings(self, name: str) -> ServerSettings:
-        """A server's table without its password, which may not be in this shell's environment."""
-        return self.settings(name, ("username", "password", "password_file", "key_password"))
+    def settings(self, name: str, *keys: str) -> ServerSettings:
+        """A server's table. Only the variables in `keys`, or without any in all, need be set."""
+        uses = [f"servers.{name}.{key}" for key in keys] or None
+        document = {"servers": {name: self._table("servers")[name]}}
+        return build_config(document, self._path, uses=uses).servers[name]
 
     def locate(self, server: str) -> tuple[str | None, str]:
         """For a server's name or URL: its name in agent.toml if it is there, and its URL."""
         if server in self.server_names:
-            return server, self.public_settings(server).url
+            return server, self.settings(server, "url").url
         if "://" not in server and ":" not in server:
             known = ", ".join(self.server_names) or "none"
             raise InputError(
