@@ -32,7 +32,7 @@ def train(
     from ...training.job import Job, run_job
     from ...training.renames import carry_over, find_renames
 
-    config = load_config(path)
+    config = load_config(path, uses=["historian", "training", f"scans.*.plugins[{name}]"])
     plugin = config.plugin(name)
     if plugin.training is None:
         raise InputError(f"{name} ({plugin.common.type}) has nothing to train")
