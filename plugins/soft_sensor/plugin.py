@@ -24,15 +24,18 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.versions import check_version
 from .arrays import Array
 from .formulas import Formula, parse_formula
 from .model import RECENT, Model, from_state, to_state
+from .rate_limit import LastEstimate
 from .samples import Past
 from .tables import input_table, member_table
 from .tracking import Rows, Tracker
 from .training import LEAST_RESULTS, MOST_RESULTS, TooLittleData, Trainer
 
 MOST_INPUTS = 100
+_STATE_VERSION = 2
 # Seconds. With scans further apart, waiting for the next one costs more than it gains.
 _SLOW_SCAN = 600.0
 _FormulaText = Annotated[
@@ -54,6 +57,9 @@ class SoftSensorSettings(Settings):
     """Further inputs, each a name and a formula: `{ steam_ratio = "steam / feed" }`."""
     max_delay: Annotated[Duration, Field(gt=0)] | None = None
     """How long an input can take to have its full effect. Default: 4 h, or 48 scans if longer."""
+    max_correction: Annotated[float, Field(gt=0)] | None = None
+    """How fast lab results, and the models trained on them, may move the estimate, in the lab's
+    unit per hour. The effect of the inputs is not delayed. Default: no bound."""
 
     @model_validator(mode="after")
     def _distinct_inputs(self) -> Self:
@@ -76,6 +82,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
     training range, and bad without a model or without the inputs that matter most.
     """
 
+    tuning = frozenset({"max_correction"})
+
     def setup(self) -> None:
         settings = self.settings
         self._names = [*map(str, settings.inputs), *settings.derived]
@@ -96,6 +104,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._transfer = 0.0
         """What is left of the difference between the models before and after a change."""
         self._transfer_time = min(120.0, 30 * self.period)
+        self._last: LastEstimate | None = None
 
     def outputs(self) -> dict[str, str]:
         return dict.fromkeys(("value", "low", "high"), self.units.get(self.settings.lab, ""))
@@ -121,10 +130,14 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._model = adopted
 
     def state(self) -> State:
-        return {"version": 1, "transfer": self._transfer}
+        last = self._last.stored() if self._last else None
+        return {"version": _STATE_VERSION, "transfer": self._transfer, "last": last}
 
     def restore(self, state: State) -> None:
+        if state.get("version") != 1:  # which lacks only the last estimate
+            check_version(state, _STATE_VERSION, "state")
         self._transfer = float(state["transfer"])
+        self._last = LastEstimate.load(state["last"]) if state.get("last") else None
 
     def train(self, history: History, current: State | None) -> Trained:
         trainer = Trainer(self.settings.model, max(self.period, self._resolution), self._horizon)
@@ -150,13 +163,52 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._transfer *= math.exp(-scan.dt / self._transfer_time)
         tracker = self._track(self._model, smoothly=scan.dt <= _SLOW_SCAN)
         quality, reason = self._judge(tracker, readings)
-        value, below, above = tracker.estimate(self._rows)
-        value += self._transfer
+        times, table = self._rows.times, self._rows.table
+        estimate, below, above = tracker.estimate(times, table, scan.time)
+        self._warn_of_large_correction(tracker)
+        unbounded = estimate + self._transfer
+        value = unbounded - self._withheld(tracker, scan.time)
+        if math.isfinite(value):
+            self._last = LastEstimate(
+                times,
+                table,
+                tracker.results,
+                estimate,
+                value - estimate,
+                (below + above) / 2,
+                tracker,
+            )
+        # While a correction is withheld, either the old level or the new one may be right.
         return {
             "value": Value(value, quality, reason),
-            "low": Value(value - below, quality, reason),
-            "high": Value(value + above, quality, reason),
+            "low": Value(min(value, unbounded) - below, quality, reason),
+            "high": Value(max(value, unbounded) + above, quality, reason),
         }
+
+    def _withheld(self, tracker: Tracker, time: float) -> float:
+        last, per_hour = self._last, self.settings.max_correction
+        if last is None or per_hour is None:
+            return 0.0
+        # A gap earns no more than one scan does, and a quick restart less.
+        elapsed = min(max(time - float(last.times[-1]), 0.0), self.period)
+        return last.withheld(tracker, self._transfer, time, per_hour * elapsed / 3600)
+
+    def _warn_of_large_correction(self, tracker: Tracker) -> None:
+        last, lab, per_hour = self._last, self.settings.lab, self.settings.max_correction
+        if last is None or last.model is tracker:
+            return
+        size = last.correction(tracker, last.times[-1])
+        # Results that never change give an interval as narrow as the rounding errors.
+        if abs(size) > max(last.half_width, 1e-9 * (1 + abs(last.estimate))):
+            unit = f" {self.units[lab]}" if self.units.get(lab) else ""
+            pace = f"at {per_hour:g} an hour" if per_hour else "in full, without `max_correction`"
+            self.event(
+                f"the estimate of {lab} is corrected by {size:+.3g}{unit}, more than its interval "
+                f"of ±{last.half_width:.3g}, after "
+                f"{_listed(last.changes(tracker.results)) or 'a change of model'}. The correction "
+                f"is applied {pace}: check that it is right",
+                "warning",
+            )
 
     def _track(self, model: Model, *, smoothly: bool) -> Tracker:
         """Take in new results at once, and a new model without a bump."""
@@ -167,7 +219,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         if tracker is None or tracker.model is not model:
             before, tracker = tracker, Tracker(model, self._past)
             if before is not None and smoothly:
-                self._transfer += before.estimate(self._rows)[0] - tracker.estimate(self._rows)[0]
+                now = self._rows.times, self._rows.table, self._rows.times[-1]
+                self._transfer += before.estimate(*now)[0] - tracker.estimate(*now)[0]
         self._tracker = tracker
         return tracker
 

@@ -34,6 +34,7 @@ class Tracker:
 
     def __init__(self, model: Model, past: Past) -> None:
         self.model = model
+        self.results = np.column_stack([past.sampled_at, past.values, past.censored])
         ensemble, layout = model.ensemble, model.recipe.layout
         samples = model.recipe.samples(past)
         self._members = [
@@ -53,10 +54,13 @@ class Tracker:
         margin = _MARGIN * (self.trained_high - self.trained_low)
         self._low, self._high = self.trained_low - margin, self.trained_high + margin
 
-    def estimate(self, rows: Rows) -> tuple[float, float, float]:
-        """The estimate at the newest row, and how far the interval reaches below and above it."""
-        model, time = self.model, float(rows.times[-1])
-        features = model.recipe.layout.features(rows.times, rows.table, rows.times[-1:])
+    def estimate(self, times: Array, table: Array, time: float) -> tuple[float, float, float]:
+        """The estimate at the newest row, and how far the interval reaches below and above it.
+
+        The bias is taken as of `time`.
+        """
+        model = self.model
+        features = model.recipe.layout.features(times, table, times[-1:])
         flat = model.ensemble.limited(features).reshape(1, -1)
         each = [
             model.ensemble.estimate(
