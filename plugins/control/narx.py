@@ -103,11 +103,13 @@ class Equation:
         return np.asarray(responses[:, self.order :] * self.scale[0] / self.scale[1:])
 
     def stored(self) -> dict[str, Any]:
-        return {**vars(self), "rules": self.rules.stored()}
+        rules = self.rules.stored()
+        return {"terms": self.terms, "rules": rules, "origin": self.origin, "scale": self.scale}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Equation":
-        return cls(**{**stored, "rules": RuleBase.from_stored(stored["rules"])})
+        rules = RuleBase.from_stored(stored["rules"])
+        return cls(stored["terms"], rules, stored["origin"], stored["scale"])
 
 
 class _Observer:

@@ -10,13 +10,14 @@ import numpy as np
 
 from sidecut.agent.sdk import State, Trained
 
+from ..common.versions import check_version
 from ..fuzzy.lags import Array, complete_rows, lagged
 from .controller import Tuning
 from .identification import MAX_DELAY, Identified, design, fit, identify
 from .narx import Equation, NarxPredictor
 from .tuning import RESPONSE_SCANS, SUPPRESSION, choose_tuning, response_time
 
-MODEL_VERSION = 1
+VERSION = 1
 _POINTS = 41
 _SHOWN_SCANS = (1, 2, 5, 10, 20, 50, 100, 200)
 Rows: TypeAlias = list[dict[str, float | str]]
@@ -95,21 +96,25 @@ class PlantModel:
         return NarxPredictor(equations, tunings, one_step=one_step)
 
     def stored(self) -> State:
-        outputs = [{**vars(item), "equation": item.equation.stored()} for item in self.outputs]
-        return {
-            "version": MODEL_VERSION,
-            "outputs": outputs,
-            "points": self.points,
-            "mvs": self.mvs,
-        }
+        outputs = [
+            {
+                "equation": o.equation.stored(),
+                "prefilter": o.prefilter,
+                "covariance": o.covariance,
+                "error": o.error,
+            }
+            for o in self.outputs
+        ]
+        return {"version": VERSION, "outputs": outputs, "points": self.points, "mvs": self.mvs}
 
     @classmethod
     def from_stored(cls, stored: State) -> "PlantModel":
-        if stored.get("version") != MODEL_VERSION:
-            raise ValueError(f"the model has version {stored.get('version')}; train it again")
+        check_version(stored, VERSION, "model")
         outputs = [
-            Identified(**{**item, "equation": Equation.from_stored(item["equation"])})
-            for item in stored["outputs"]
+            Identified(
+                Equation.from_stored(o["equation"]), o["prefilter"], o["covariance"], o["error"]
+            )
+            for o in stored["outputs"]
         ]
         return cls(outputs, stored["points"], stored["mvs"])
 

@@ -24,20 +24,14 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.versions import check_version
 from ..fuzzy.lags import Array
 from .adaptation import BLOCK, Adapter
 from .controller import PredictiveController, Predictor, Search, Tuning
 from .coverage import Coverage
 from .narx import NarxPredictor
 from .planning import Goal, Limits, NoSafeMove
-from .plant_model import (
-    MODEL_VERSION,
-    PlantModel,
-    identify_plant,
-    judge,
-    output_table,
-    refuse_feedback,
-)
+from .plant_model import PlantModel, identify_plant, judge, output_table, refuse_feedback
 from .plant_test import HISTORY_ROWS, find_plant_test
 from .tracking import Tracker
 from .tuning import MAX_CONTROL_HORIZON, MAX_HORIZON
@@ -186,8 +180,10 @@ class Predictive(Controller[SettingsT]):
     def train(self, history: History, current: State | None) -> Trained:
         settings = self.settings
         cvs, mvs = settings.cvs, settings.mvs
-        readable = current and current.get("version") == MODEL_VERSION
-        before = PlantModel.from_stored(current) if current and readable else None
+        try:
+            before = PlantModel.from_stored(current) if current else None
+        except ValueError:
+            before = None
         try:
             table = find_plant_test(history, self.period, cvs, mvs, settings.disturbances)
             model, table = identify_plant(table, cvs, len(mvs), self.max_rules)
@@ -228,8 +224,7 @@ class Predictive(Controller[SettingsT]):
         }
 
     def restore(self, state: State) -> None:
-        if state.get("version") != VERSION:
-            return
+        check_version(state, VERSION, "state")
         self._scans = state["scans"]
         same_model = state["model"] == (self._model and self._model.checksum)
         if same_model and self.controller:

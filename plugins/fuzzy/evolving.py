@@ -1,11 +1,13 @@
 """The evolving Takagi-Sugeno model: rules and their parameters are learned sample by sample."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..common.versions import check_version
 from .clustering import Clustering, cluster
 from .criteria import Criterion, Moments, judge, redundant
 from .lags import Array
@@ -22,6 +24,23 @@ _LEARNING_RATE = 0.2
 _SAMPLES_PER_PARAMETER = 5
 _WORTHWHILE = 0.99
 """A change of the rules must bring the cross-validated error below this part of itself."""
+_STORED = {
+    "inputs": "inputs",
+    "_origin": "_origin",
+    "_scale": "_scale",
+    "_foci": "_foci",
+    "_radii": "_radii",
+    "_population": "_population",
+    "_covariance": "_covariance",
+    "_samples": "_samples",
+    "_owners": "_owners",
+    "_far_for": "_far_for",
+    "_recent_error": "_recent_error",
+    "_next_change": "_next_change",
+    "_refusals": "_refusals",
+    "_stretching": "_stretching",
+}
+"""The stored keys, which never change, and the attribute of `EvolvingModel` that each holds."""
 
 
 @dataclass(frozen=True)
@@ -131,21 +150,21 @@ class EvolvingModel:
 
     def stored(self) -> dict[str, Any]:
         """All that it has learned, as numbers and arrays."""
-        plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | np.ndarray)}
+        moments = self.moments
         return {
             "version": VERSION,
-            "plain": {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in plain.items()},
-            "moments": dict(vars(self.moments)),
+            "plain": {key: copy(getattr(self, name)) for key, name in _STORED.items()},
+            "moments": {"count": moments.count, "mean": moments.mean, "variance": moments.variance},
             "consequents": self._rules.consequents.copy(),
         }
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], options: Options) -> "EvolvingModel":
-        if stored.get("version") != VERSION:
-            raise ValueError(f"the stored model has version {stored.get('version')}, not {VERSION}")
+        check_version(stored, VERSION, "model")
         model = cls(stored["plain"]["inputs"], 1, options)
-        vars(model).update(stored["plain"])
-        model.moments = Moments(**stored["moments"])
+        for key, name in _STORED.items():
+            setattr(model, name, stored["plain"][key])
+        model.moments = Moments(*(stored["moments"][key] for key in ("count", "mean", "variance")))
         model._rules = model._rule_base(model._foci, model._radii)
         model._rules.consequents = stored["consequents"]
         return model

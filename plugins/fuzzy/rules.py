@@ -102,12 +102,18 @@ class RuleBase:
         return lines
 
     def stored(self) -> dict[str, Any]:
-        """The arguments that build it again."""
-        return dict(vars(self))
+        return {
+            "premises": self.premises,
+            "centres": self.centres,
+            "radii": self.radii,
+            "consequents": self.consequents,
+            "cauchy": self.cauchy,
+        }
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "RuleBase":
-        return cls(**stored)
+        keys = ("premises", "centres", "radii", "consequents", "cauchy")
+        return cls(*(stored[key] for key in keys))
 
     def _weights(self, offsets: Array) -> Array:
         squares = offsets * offsets

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.errors import TooLittleData
 from .curve import Curve
 from .filters import ExtendedKalmanFilter
 from .nonlinear_system import NonlinearSystem
@@ -18,10 +19,6 @@ from .system import Array
 from .tracker import Rules, Sample, Tracker
 
 FEWEST_ROWS = 200
-
-
-class TooFewRows(ValueError):
-    """The history cannot support a fit."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ class Trainer:
             if not tracker.doubt
         ]
         if len(rows) < FEWEST_ROWS // 2:
-            raise TooFewRows(f"only {len(rows)} rows of the history are complete and usable")
+            raise TooLittleData(f"only {len(rows)} rows of the history are complete and usable")
         low, high = (
             dict(zip(names, edge.tolist(), strict=True))
             for edge in np.percentile(rows, [0.5, 99.5], axis=0)

@@ -111,7 +111,7 @@ class Journal:
         return {
             "rows": np.array([(time, *u, *y) for time, u, y in self._rows]),
             "checkpoints": list(self._checkpoints),
-            "samples": list(self.samples),
+            "samples": [[sample.time, sample.channel, sample.value] for sample in self.samples],
             "rerun_at": self._rerun_at,
             "spare": self._spare.state(),
         }
@@ -121,6 +121,6 @@ class Journal:
         split = 1 + len(self._tracker.rules.inputs)
         self._rows = [(row[0], row[1:split], row[split:]) for row in state["rows"].tolist()]
         self._checkpoints = [(time, saved) for time, saved in state["checkpoints"]]
-        self.samples = [Sample(*sample) for sample in state["samples"]]
+        self.samples = [Sample(time, channel, value) for time, channel, value in state["samples"]]
         self._rerun_at = state["rerun_at"]
         self._spare.restore(state["spare"])

@@ -10,9 +10,11 @@ from pydantic import Field, PositiveFloat, field_validator
 
 from sidecut.agent.sdk import History, NotReady, State, Tag, Trained, Window, load_class
 
+from ..common.errors import TooLittleData
+from ..common.versions import check_version
 from .curve import Curve
 from .filters import ExtendedKalmanFilter, HighGainObserver
-from .hybrid import FEWEST_ROWS, TooFewRows, Trainer
+from .hybrid import FEWEST_ROWS, Trainer
 from .model import Model
 from .nonlinear_system import NonlinearSystem
 from .placement import GeometricObserver, SlidingModeObserver
@@ -100,7 +102,7 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
         trainer = self._trainer(history)
         try:
             curves = trainer.fit()
-        except TooFewRows as error:
+        except TooLittleData as error:
             raise NotReady(str(error)) from error
         try:
             former = self._curves(current) if current else None
@@ -176,9 +178,12 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
         return {name: [float(value), *value.of] for name, value in self.system.learned.items()}
 
     def _curves(self, model: State) -> dict[str, Curve]:
-        if model.get("version") != VERSION or model["learned"] != self._declarations():
+        check_version(model, VERSION, "model")
+        if model["learned"] != self._declarations():
             raise ValueError("it was trained for other learned parameters: train again")
-        return {name: Curve(**stored) for name, stored in model["curves"].items()}
+        return {
+            name: Curve(c["low"], c["high"], c["weights"]) for name, c in model["curves"].items()
+        }
 
 
 class Ekf(NonlinearPlugin[EkfSettings]):

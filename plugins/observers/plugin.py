@@ -22,6 +22,7 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.versions import check_version
 from .journal import Journal
 from .observability import require_observable
 from .settings import FilterSettings, ObserverSettings, ResponseSettings, noise_root
@@ -224,8 +225,9 @@ class ObserverPlugin(Estimator[SettingsT]):
         }
 
     def restore(self, state: State) -> None:
+        check_version(state, VERSION, "state")
         # The model's file can change while agent.toml stays the same.
-        if state.get("version") != VERSION or state["layout"] != self._layout():
+        if state["layout"] != self._layout():
             self.event("the stored estimate is for another model; starting afresh", "warning")
             return
         self.tracker.restore(state["tracker"])
