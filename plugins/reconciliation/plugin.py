@@ -132,7 +132,10 @@ class Reconciliation(Estimator[SettingsT]):
         if self._tags.reference and result.unreferenced:
             reason += f"; no usable reference for {', '.join(result.unreferenced)}"
         model = {**result.model.stored(), "lanes": lanes}
-        return Trained(model, promote, reason, result.scores, {"Held-out rows": result.table})
+        scaling, tables = result.model.scaling, {"Held-out rows": result.table}
+        used = [*scaling.modelled, *(scaling.input_factor > 0)]
+        dropped = [str(tag) for tag, varied in zip(self._read, used, strict=True) if not varied]
+        return Trained(model, promote, reason, result.scores, tables, dropped)
 
     def adopt(self, model: State) -> None:
         loaded = Model.load(model)

@@ -31,10 +31,8 @@ class Layout:
     def learn(cls, present: Array, spacing: float, horizon: float) -> "Layout":
         """`present` (results, inputs) holds the inputs as they were when each sample was taken."""
         used, limits = [], []
-        for index, column in enumerate(present.T):
-            known = column[~np.isnan(column)]
-            if len(known) < max(min(_LEAST_SHARE * len(column), _ENOUGH), 3):
-                continue
+        for index in np.flatnonzero(recorded(present)):
+            known = present[~np.isnan(present[:, index]), index]
             low, high = usual_range(known)
             if high - low > 1e-9 * max(abs(low), abs(high)):
                 usual = known[(known >= low) & (known <= high)]
@@ -98,6 +96,12 @@ class Layout:
             expected[rows] = guess
         filled = held + expected - np.take_along_axis(expected, source, axis=1) * trust
         blocks[touched] = np.where(holes, filled, part)
+
+
+def recorded(present: Array) -> Mask:
+    """The columns of `present` (results, inputs) that are known often enough to learn from."""
+    least = max(min(_LEAST_SHARE * len(present), _ENOUGH), 3)
+    return np.asarray((~np.isnan(present)).sum(axis=0) >= least)
 
 
 def usual_range(values: Array) -> tuple[float, float]:

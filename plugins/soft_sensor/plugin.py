@@ -145,14 +145,19 @@ class SoftSensor(Estimator[SoftSensorSettings]):
             in_use = from_state(current) if current else None
         except ValueError:
             in_use = None
+        past = self._read(history)
         try:
-            outcome = trainer.train(self._read(history), in_use)
+            outcome = trainer.train(past, in_use)
         except TooLittleData as lack:
             raise NotReady(f"no model of {self.settings.lab} yet: {lack}") from None
         tables = {"Inputs": input_table(outcome, self._names), "Models": member_table(outcome)}
-        return Trained(
-            to_state(outcome.model), outcome.promote, outcome.reason, outcome.scores, tables
-        )
+        used, reason = outcome.model.recipe.layout.used, outcome.reason
+        dropped = [name for index, name in enumerate(self._names) if index not in used]
+        missing = np.isnan(past.present(outcome.model.learned[:, 0])).mean(axis=0)
+        for index in used[missing[used] > 0.5]:
+            reason += f"; {self._names[index]} is inferred at {missing[index]:.0%} of the results"
+        model = to_state(outcome.model)
+        return Trained(model, outcome.promote, reason, outcome.scores, tables, dropped)
 
     def step(self, scan: Scan) -> Outputs:
         readings = {tag: scan.reading(tag) for tag in self._tags}

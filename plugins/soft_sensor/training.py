@@ -9,7 +9,7 @@ from .archive import in_plant_units, rescaled
 from .arrays import Array
 from .blending import blend_shares, capped_errors, interval_width
 from .explaining import influence_of
-from .features import Layout
+from .features import Layout, recorded
 from .model import Ensemble, Model, Recipe, Record
 from .samples import Past, Samples
 
@@ -52,29 +52,50 @@ class Trainer:
     horizon: float
 
     def train(self, past: Past, current: Model | None) -> Outcome:
-        """A new model. It goes on from `current`, unless that was tuned on a retracted result."""
+        """A new model. It goes on from `current`, unless that rests on data that are gone."""
         if current is None:
             return self._first(past, "the first model")
         retracted = _retracted(current.learned, past)
-        if len(retracted) and retracted.min() <= current.recipe.tuned_until:
-            reason = "the model in use had learned a result that no longer counts"
-            return self._first(past, reason, _only_archive(current.recipe, retracted, past))
         samples = current.recipe.samples(past)
         unseen = ~np.isin(samples.sampled_at, np.setdiff1d(current.learned[:, 0], retracted))
-        if len(samples) < LEAST_RESULTS or unseen.sum() > len(samples) / 2:
-            return self._first(past, "most results are new to the model in use")
         record = current.record[~np.isin(current.record.sampled_at, retracted)]
-        record = record.joined(current.ensemble.test(samples, unseen))
-        refit = _Draft(samples, current.recipe, record, current.tried_at)
-        if len(retracted):
+        if unseen.any():
+            record = record.joined(current.ensemble.test(samples, unseen))
+        archive = _only_archive(current.recipe, retracted, past)
+        if len(retracted) and retracted.min() <= current.recipe.tuned_until:
+            reason = "the model in use had learned a result that no longer counts"
+            outcome = self._first(past, reason, archive)
+        elif len(samples) < LEAST_RESULTS or unseen.sum() > len(samples) / 2:
+            outcome = self._first(past, "most results are new to the model in use")
+        elif not np.isin(current.recipe.layout.used, self._layout(past, current.recipe).used).all():
+            outcome = self._first(past, "an input of the model in use has no history left", archive)
+        elif not (samples.sampled_at > current.recipe.tuned_until).any():
+            outcome = self._first(past, "the results that were held back are gone")
+        else:
+            refit = _Draft(samples, current.recipe, record, current.tried_at)
+            outcome = self._carry_on(past, refit, current, int(unseen.sum()), len(retracted) > 0)
+            # The record is that of the model in use, so its error is that of both.
+            in_use = {"rmse_in_use": outcome.scores["rmse"]} if "rmse" in outcome.scores else {}
+            return replace(outcome, scores=outcome.scores | in_use)
+        shared = record[np.isin(record.sampled_at, outcome.model.record.sampled_at)]
+        if not len(shared.values):
+            return outcome
+        error = float(np.sqrt(np.mean((shared.estimates @ current.shares - shared.values) ** 2)))
+        return replace(outcome, scores={**outcome.scores, "rmse_in_use": error})
+
+    def _carry_on(
+        self, past: Past, refit: _Draft, current: Model, unseen: int, retracted: bool
+    ) -> Outcome:
+        """Refit with the tuning in use, or challenge it if that is due."""
+        if retracted:
             return self._finish(refit, "refitted without a result that no longer counts")
-        reason = f"refitted with the tuning in use; new results: {unseen.sum()}"
-        waited = int((samples.sampled_at > current.tried_at).sum())
+        reason = f"refitted with the tuning in use; new results: {unseen}"
+        waited = int((refit.samples.sampled_at > current.tried_at).sum())
         # With no new result, this training was asked for by a person or the calendar.
-        due = not unseen.any() or waited >= _tuning_interval(len(samples))
+        due = not unseen or waited >= _tuning_interval(len(refit.samples))
         if due or self.kind == "neural":
             return self._challenge(past, refit, current.shares, reason, retune=due)
-        return self._finish(refit, reason, current.ensemble if unseen.sum() <= 2 else None)
+        return self._finish(refit, reason, current.ensemble if unseen <= 2 else None)
 
     def _challenge(
         self, past: Past, old: _Draft, shares: Array, refitted: str, *, retune: bool
@@ -83,8 +104,6 @@ class Trainer:
         times = old.samples.sampled_at
         untouched = int((times > old.recipe.tuned_until).sum())
         held = min(_held_back(len(times)), untouched)
-        if held == 0:
-            return self._first(past, "the results that were held back are gone")
         if retune:
             recipe = self._tune(past, times[-held], old.recipe)
             new = _Draft(recipe.samples(past), recipe, old.record, float(times[-1]))
@@ -138,18 +157,24 @@ class Trainer:
         spacing = max(past.spacing(0.9), self.period)
         return min(max(3 * spacing, self.horizon / 16), 0.7 * self.horizon)
 
-    def _tune(self, past: Past, before: float, start: Recipe | None) -> Recipe:
-        """Tune on the results that were sampled before the given time."""
-        tolerance = self._tolerance(past)
-        times = past.sampled_at[past.covered(tolerance)]
-        present, archive = past.present(times), None
+    def _layout(self, past: Past, start: Recipe | None) -> Layout:
+        """For the inputs that are recorded, and that vary in `past` or in the archive."""
+        times = past.sampled_at[past.covered(self._tolerance(past))]
+        present = past.present(times)
         if start is not None and start.archive is not None:
             archived = in_plant_units(start.archive, start.layout, present.shape[1])
-            present = np.vstack([archived[start.archive.sampled_at < times[0], 0], present])
-        layout = Layout.learn(present, max(past.spacing(), self.period), self.horizon)
+            older = archived[start.archive.sampled_at < times[0], 0]
+            present = np.where(recorded(present), np.vstack([older, present]), np.nan)
+        return Layout.learn(present, max(past.spacing(), self.period), self.horizon)
+
+    def _tune(self, past: Past, before: float, start: Recipe | None) -> Recipe:
+        """Tune on the results that were sampled before the given time."""
+        tolerance, layout, archive = self._tolerance(past), self._layout(past, start), None
+        times = past.sampled_at[past.covered(tolerance)]
         if not len(layout.used):
             raise TooLittleData("every input is constant or missing at the sampling times")
         if start is not None and start.archive is not None:
+            archived = in_plant_units(start.archive, start.layout, past.table.shape[1])
             archive = rescaled(start.archive, archived, layout)
         samples = Samples.pair(past, layout, tolerance)[times < before]
         return members.tune(self.kind, samples, archive, layout, tolerance, start)

@@ -144,6 +144,7 @@ def test_a_real_historians_rows():
     assert (errors < [0.04, 0.02, 0.02, 1e-9, 1e-9]).all()
     assert not qualities.any()
     assert "constant" in result.tables["Held-out rows"][3]["learned from"]
+    assert result.dropped == ["constant"]
 
 
 def test_history_with_a_wider_spacing_than_the_scan():

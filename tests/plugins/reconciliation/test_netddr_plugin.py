@@ -106,6 +106,12 @@ def test_without_usable_references_it_learns_from_the_measurements(settings):
     assert "no usable reference for t5, t6, t7" in result.reason
 
 
+def test_an_input_that_never_moved_is_named_as_dropped():
+    past = {tag: PAST[tag][:320] for tag in TAGS} | {"still": np.full(320, 3.0)}
+    settings = {**SETTINGS, "inputs": ["reflux", "still"], "reference": [], "form": "paper"}
+    assert trained(NetDdr, settings, past, steps=1)[1].dropped == ["still"]
+
+
 def test_conforms(monkeypatch, settings, training):
     # The kit would train the same model four times over.
     monkeypatch.setattr(NetDdr, "train", lambda *_: training[1])

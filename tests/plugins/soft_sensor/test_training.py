@@ -66,6 +66,7 @@ def test_collinear_constant_gappy_and_dead_tags_spikes_and_a_shutdown():
     bench = plant.bench()
     trained = bench.train()
     assert inputs_of(trained)["tag 0"]["delay"] == "unused: constant or missing"
+    assert trained.dropped == ["tag 0", "tag 1"]
     assert rms(plant.errors(bench, 100)) < 0.3 * plant.truth.std()
     assert len(pack(trained.model)) < 400_000
 
@@ -74,6 +75,36 @@ def test_an_input_that_was_never_alive_does_not_spoil_the_quality():
     plant = Plant(results=20)
     plant.columns["idle"][:] = np.nan
     assert plant.step(plant.trained())["value"].quality is Quality.GOOD
+
+
+@pytest.mark.parametrize("left", [np.nan, 3.0])
+def test_an_input_whose_history_has_gone_is_dropped_and_the_loss_shows_in_the_scores(left):
+    plant = Plant(results=30)
+    sensor = plant.bench(model="pls").plugin
+    first = sensor.train(plant.history(), None)
+    assert not first.dropped and "rmse_in_use" not in first.scores
+    plant.columns["major"][:] = left
+    plant.labs.append(plant.lab(plant.row - 6))
+    trained = sensor.train(plant.history(), first.model)
+    assert trained.dropped == ["major"]
+    assert trained.scores["rmse"] > 1.5 * trained.scores["rmse_in_use"]
+    assert sensor.train(plant.history(), trained.model).dropped == ["major"]
+
+
+def test_an_input_that_is_mostly_inferred_is_named_in_the_reason():
+    plant = Plant(results=80)
+    plant.columns["minor"][:970] = np.nan
+    assert "minor is inferred at 60% of the results" in plant.bench(model="pls").train().reason
+
+
+def test_a_refit_or_tuning_never_scores_worse_than_the_model_in_use():
+    plant = Plant(results=20)
+    bench = plant.bench(model="pls")
+    first = bench.train()
+    bench.lab(plant.lab(plant.row - 6, offset=15))
+    for trained in (bench.train(), bench.train()):
+        assert trained.scores["rmse_in_use"] == trained.scores["rmse"] > 1.5 * first.scores["rmse"]
+    assert "test_rmse" in trained.scores
 
 
 def test_without_usable_inputs_it_says_so():
@@ -230,3 +261,4 @@ def test_the_gain_outlasts_a_window_full_of_quiet_closed_loop_data(short_window)
     afresh = sensor.train(plant.history().cut(sensor.training()), model)
     assert "no longer counts" in afresh.reason
     assert inputs_of(afresh)["major"]["gain"] == pytest.approx(4, abs=1)
+    assert 0.7 < afresh.scores["rmse"] / afresh.scores["rmse_in_use"] < 1.5
