@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from sidecut.plugins.common.arrays import Array
 from sidecut.plugins.control.gpc_plugin import Gpc
-from sidecut.plugins.fuzzy.lags import Array
 from sidecut.simulators import cstr
 
 from . import cstr_loop as loop

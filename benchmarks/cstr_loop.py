@@ -9,8 +9,8 @@ import numpy as np
 
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench
+from sidecut.plugins.common.arrays import Array
 from sidecut.plugins.control.fuzzy_gpc_plugin import FuzzyGpc
-from sidecut.plugins.fuzzy.lags import Array
 from sidecut.simulators import cstr
 from sidecut.simulators.numerics import held_levels, integrate
 

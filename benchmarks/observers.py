@@ -15,13 +15,13 @@ from scipy.stats import chi2
 
 from sidecut.agent.sdk import History, LabResult, Scan, Value
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.observers.filters import KalmanFilter
+from sidecut.plugins.common.arrays import Array
 from sidecut.plugins.observers.linear_plugins import Kalman
-from sidecut.plugins.observers.linear_system import LinearSystem
+from sidecut.plugins.observers.methods.filters import KalmanFilter
 from sidecut.plugins.observers.model import Learned
 from sidecut.plugins.observers.nonlinear_plugins import Ekf, Geometric, HighGain, SlidingMode
 from sidecut.plugins.observers.reactor import VanDeVusse
-from sidecut.plugins.observers.system import Array
+from sidecut.plugins.observers.systems.linear_system import LinearSystem
 from sidecut.simulators import cstr
 from sidecut.simulators.numerics import held_levels
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.fuzzy.lags import Array, lagged
+from sidecut.plugins.common.arrays import Array
+from sidecut.plugins.common.lags import lagged
 from sidecut.plugins.fuzzy.plugin import Ets
 from sidecut.plugins.fuzzy.rules import extended
 

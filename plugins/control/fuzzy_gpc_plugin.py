@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 
 from sidecut.agent.sdk import Mv
 
-from .predictive import Predictive, PredictiveSettings
-from .search import MAX_PLANS, branch_and_bound, particle_swarm
+from .gpc_base_plugin import PredictivePlugin, PredictiveSettings
+from .mpc.search import MAX_PLANS, branch_and_bound, particle_swarm
 
 
 class FuzzyGpcSettings(PredictiveSettings):
@@ -44,14 +44,14 @@ class FuzzyGpcSettings(PredictiveSettings):
         return self
 
 
-class FuzzyGpc(Predictive[FuzzyGpcSettings]):
+class FuzzyGpc(PredictivePlugin[FuzzyGpcSettings]):
     """Predictive control on an evolving Takagi-Sugeno model, for plants whose gains change.
 
     Training finds delays, orders, rules and tuning from a plant test in the historian. Outputs:
     each mv, `<mv>_limit`, `<cv>_setpoint`, `<cv>_ahead_<k>` and, with soft limits, `<cv>_limit`.
     """
 
-    tuning = Predictive.tuning | {"adapt", "linearisation", "optimiser", "levels"}
+    tuning = PredictivePlugin.tuning | {"adapt", "linearisation", "optimiser", "levels"}
 
     def setup(self) -> None:
         settings = self.settings

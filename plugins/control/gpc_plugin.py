@@ -7,10 +7,10 @@ from pydantic import Field, model_validator
 
 from sidecut.agent.sdk import Duration, Settings, Tag, Window
 
-from ..fuzzy.lags import Array
-from .linear import MAX_STATES, LinearModel, LinearPredictor, Transfer, lags_in_series
-from .predictive import Predictive, PredictiveSettings
-from .tuning import (
+from ..common.arrays import Array
+from .gpc_base_plugin import PredictivePlugin, PredictiveSettings
+from .models.linear import MAX_STATES, LinearPredictor, StateSpaceModel, Transfer, lags_in_series
+from .mpc.tuning import (
     GIVEN_MODEL_DRIFT,
     GIVEN_MODEL_SUPPRESSION,
     RESPONSE_SCANS,
@@ -121,7 +121,7 @@ class GpcSettings(PredictiveSettings):
         return self
 
 
-class Gpc(Predictive[GpcSettings]):
+class Gpc(PredictivePlugin[GpcSettings]):
     """Linear multivariable predictive control, with hard limits on mvs and soft limits on cvs.
 
     The model is given here, or identified from a plant test in the historian. Outputs: each mv,
@@ -156,7 +156,7 @@ class Gpc(Predictive[GpcSettings]):
     def training(self) -> Window | None:
         return None if self._given else super().training()
 
-    def _linear_model(self) -> LinearModel:
+    def _linear_model(self) -> StateSpaceModel:
         settings, period = self.settings, self.period
         inputs = [*settings.mvs, *settings.disturbances]
         # A readback has acted since the last scan; a disturbance that is read now has yet to.
@@ -166,7 +166,7 @@ class Gpc(Predictive[GpcSettings]):
                 waits[name] + _scans(given.dead_times.get(name, 0), period) for name in inputs
             ]
             a, b, c = (np.array(matrix) for matrix in (given.a, given.b, given.c))
-            return LinearModel.from_matrices(a, b, c, delays)
+            return StateSpaceModel.from_matrices(a, b, c, delays)
         transfers = []
         for response in settings.responses:
             a, b = response.polynomials(period)
@@ -174,7 +174,7 @@ class Gpc(Predictive[GpcSettings]):
             transfers.append(
                 Transfer(settings.cvs.index(response.cv), inputs.index(response.input), a, b)
             )
-        return LinearModel.from_transfers(transfers, len(settings.cvs), len(inputs))
+        return StateSpaceModel.from_transfers(transfers, len(settings.cvs), len(inputs))
 
 
 def _scans(dead_time: float, period: float) -> int:

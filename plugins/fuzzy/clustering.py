@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .lags import Array
+from ..common.arrays import Array
 
 Clustering: TypeAlias = Literal["subtractive", "spherical", "ellipsoidal", "gustafson_kessel"]
 

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .lags import Array
+from ..common.arrays import Array
 
 Criterion: TypeAlias = Literal["A", "B", "C", "D", "E", "F", "G", "simplified"]
 Verdict: TypeAlias = Literal["keep", "add", "replace"]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..common.versions import check_version
 from .clustering import Clustering, cluster
 from .criteria import Criterion, Moments, judge, redundant
-from .lags import Array
-from .least_squares import Fit, fit_global, fit_local, update
+from .least_squares import LeastSquaresFit, fit_global, fit_local, update
 from .rules import RuleBase, extended
 
 VERSION = 1
@@ -302,13 +302,13 @@ class EvolvingModel:
         cauchy = self.options.criterion == "simplified"
         return RuleBase(np.arange(n), self._scaled(foci)[:, :n], radii, consequents, cauchy)
 
-    def _fit(self, rules: RuleBase) -> Fit:
+    def _fit(self, rules: RuleBase) -> LeastSquaresFit:
         x, y = np.hsplit(self._scaled(self._samples), [self.inputs])
         if self.options.local:
             return fit_local(extended(x), rules.weights(x), y)
         return fit_global(rules.regressors(x), y, len(rules))
 
-    def _install(self, rules: RuleBase, fit: Fit) -> None:
+    def _install(self, rules: RuleBase, fit: LeastSquaresFit) -> None:
         self._rules = replace(rules, consequents=fit.parameters.reshape(rules.consequents.shape))
         self._covariance = fit.covariance
         offsets = rules.offsets(self._scaled(self._samples)[:, : self.inputs])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lags import Array
+from ..common.arrays import Array
 
 MAX_VARIANCE = 1e5
 """The variance of a parameter that nothing is known about, as a multiple of the noise's."""
@@ -12,7 +12,7 @@ SHRINKAGES = 10.0 ** np.arange(4, -5.1, -0.5)
 """From rules that are all alike to rules that are free."""
 
 
-class Fit(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """Parameters, their covariance over the noise's variance, and the expected squared error."""
 
     parameters: Array
@@ -46,22 +46,24 @@ def path_errors(psi: Array, y: Array, parameters: Array) -> Array:
     return np.asarray(((fitted - y[:, None]) ** 2).mean(axis=(0, 2)))
 
 
-def fit_global(psi: Array, y: Array, rules: int) -> Fit:
+def fit_global(psi: Array, y: Array, rules: int) -> LeastSquaresFit:
     """All rules together, differing only as far as generalised cross-validation supports."""
     parameters, freedom, roots = shrinkage_path(psi, y, rules)
     errors = _cross_validated(path_errors(psi, y, parameters), freedom, len(y))
     best = int(np.argmin(errors))
-    return Fit(parameters[best].copy(), roots[best] @ roots[best].T, float(errors[best]))
+    return LeastSquaresFit(
+        parameters[best].copy(), roots[best] @ roots[best].T, float(errors[best])
+    )
 
 
-def fit_local(x: Array, weights: Array, y: Array) -> Fit:
+def fit_local(x: Array, weights: Array, y: Array) -> LeastSquaresFit:
     """Each rule's own weighted fit, for x (samples, size) and weights (samples, rules)."""
     weighted = weights.T[:, None] * x.T
     covariance = np.asarray(np.linalg.inv(weighted @ x + np.eye(x.shape[1]) / MAX_VARIANCE), float)
     parameters = covariance @ (weighted @ y)
     residuals = y - np.einsum("sr,rso->so", weights, x @ parameters)
     error = _cross_validated(np.mean(residuals**2), parameters[..., 0].size, len(x))
-    return Fit(parameters, covariance, float(error))
+    return LeastSquaresFit(parameters, covariance, float(error))
 
 
 def _cross_validated(squares: Array | float, freedom: Array | float, count: int) -> Array:

@@ -21,14 +21,18 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.arrays import Array
+from ..common.grid import on_grid
+from ..common.lags import lagged
 from .clustering import Clustering
 from .criteria import Criterion
 from .evolving import EvolvingModel, Options
-from .lags import Array, evenly_spaced, lagged, one_per_period
 
 MAX_LAG = 2000
 MAX_REGRESSORS = 60
 _HISTORY_ROWS = 20_000
+_WARM_UP_ROWS = 50
+"""Run at a start, beyond the lags, so that predictions can stand in for a missing target."""
 _BRIDGED = 3
 """The most skipped scans that are filled in by interpolation."""
 
@@ -127,10 +131,9 @@ class Ets(Estimator[EtsSettings]):
 
     def start(self, history: History) -> None:
         self._learn_history(history)
-        table = history.matrix(self._tags)
-        for row in one_per_period(history.times, self.period)[-2 * self._recent.shape[1] - 50 :]:
-            if history.times[row] > self._time:
-                self._advance(float(history.times[row]), table[row], table[row])
+        rows = self._spaced(history)
+        for row in rows[rows[:, -1] > self._time][-2 * self._recent.shape[1] - _WARM_UP_ROWS :]:
+            self._advance(float(row[-1]), row[:-1], row[:-1])
 
     def step(self, scan: Scan) -> Outputs:
         readings = [scan.reading(tag) for tag in self._tags]
@@ -196,10 +199,15 @@ class Ets(Estimator[EtsSettings]):
     def _stored(self) -> State:
         return {"model": self.model.stored(), "until": self._learned_until}
 
+    def _spaced(self, history: History) -> Array:
+        """The tags and then the time, one row a scan, with a row of NaN for each gap."""
+        stamped = np.column_stack([history.matrix(self._tags), history.times])
+        # Backwards, so that the grid ends on the newest row.
+        return on_grid(-history.times[::-1], stamped[::-1], self.period)[::-1]
+
     def _learn_history(self, history: History) -> Array:
         """Learn the rows that are new to the model. Returns the errors of its predictions."""
-        stamped = np.column_stack([history.matrix(self._tags), history.times])
-        table = evenly_spaced(history.times, stamped, self.period)
+        table = self._spaced(history)
         x, y = lagged(table, self._terms), table[:, : self._targets]
         # No lag may reach across a gap.
         gaps = np.cumsum(np.isnan(table[:, -1:]), axis=0, dtype=np.float64)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .lags import Array, Indices
+from ..common.arrays import Array, Indices
 
 
 @dataclass

@@ -11,28 +11,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..common.errors import TooLittleData
-from .curve import Curve
-from .filters import ExtendedKalmanFilter
-from .nonlinear_system import NonlinearSystem
-from .system import Array
-from .tracker import Rules, Sample, Tracker
+from .methods.filters import ExtendedKalmanFilter
+from .robust_observer import DataRules, LabSample, RobustObserver
+from .systems.curve import Curve
+from .systems.nonlinear_system import NonlinearSystem
 
 FEWEST_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Trainer:
+class CurveFitter:
     """`create(curves)` gives a new system whose last states are the weights of those curves."""
 
     create: Callable[[Mapping[str, Curve]], NonlinearSystem]
     noise: Array
     process_noise: Array
-    rules: Rules
+    rules: DataRules
     times: Array
     inputs: Array
     readings: Array
-    samples: Sequence[Sample]
+    samples: Sequence[LabSample]
 
     @property
     def split(self) -> int:
@@ -51,25 +51,25 @@ class Trainer:
         """The RMS error of predictions on the held-out rows, in standard deviations of noise."""
         system = self.create({})
         system.use(curves)
-        tracker, squares = self._tracker(system, self.process_noise), []
-        noise = tracker.observer.noise_sd.tolist()
-        for row in self._run(tracker, len(self.times)):
+        robust, squares = self._robust(system, self.process_noise), []
+        noise = robust.observer.noise_sd.tolist()
+        for row in self._run(robust, len(self.times)):
             if row >= self.split:
-                pairs = zip(tracker.errors, tracker.used, strict=False)
+                pairs = zip(robust.errors, robust.used, strict=False)
                 squares += [(error / noise[index]) ** 2 for error, index in pairs]
-                squares += [(error / noise[index]) ** 2 for error, index in tracker.lab_errors]
+                squares += [(error / noise[index]) ** 2 for error, index in robust.lab_errors]
         return math.sqrt(sum(squares) / len(squares)) if squares else math.inf
 
     def _blank_curves(self, curves: Mapping[str, Curve]) -> dict[str, Curve]:
         """Curves over the ranges that their arguments cover when `curves` are in use."""
         system = self.create({})
         system.use(curves)
-        tracker = self._tracker(system, self.process_noise)
+        robust = self._robust(system, self.process_noise)
         names = list({name: None for learned in system.learned.values() for name in learned.of})
         rows = [
-            [system.value_of(name, tracker.observer.x, self.inputs[row].tolist()) for name in names]
-            for row in self._run(tracker, self.split)
-            if not tracker.doubt
+            [system.value_of(name, robust.observer.x, self.inputs[row].tolist()) for name in names]
+            for row in self._run(robust, self.split)
+            if not robust.doubt
         ]
         if len(rows) < FEWEST_ROWS // 2:
             raise TooLittleData(f"only {len(rows)} rows of the history are complete and usable")
@@ -92,29 +92,29 @@ class Trainer:
                 system.spread = system.spread * np.where(
                     np.arange(len(system.names)) == index, 1e-6, 1
                 )
-        tracker = self._tracker(system, process_noise)
+        robust = self._robust(system, process_noise)
         weights = system.initial[states:]
-        for _ in self._run(tracker, self.split):
-            weights = tracker.observer.x[states:]
+        for _ in self._run(robust, self.split):
+            weights = robust.observer.x[states:]
         rest = iter(weights)
         return {
             name: Curve(curve.low, curve.high, [next(rest) for _ in curve.weights])
             for name, curve in curves.items()
         }
 
-    def _tracker(self, system: NonlinearSystem, process_noise: Array) -> Tracker:
+    def _robust(self, system: NonlinearSystem, process_noise: Array) -> RobustObserver:
         observer = ExtendedKalmanFilter(system, self.noise, process_noise, self.rules.period)
         # What the weights have learned still holds after a gap.
-        observer.lasting = len(system.names) - len(self.process_noise)
-        return Tracker(observer, self.rules)
+        observer.constant_states = len(system.names) - len(self.process_noise)
+        return RobustObserver(observer, self.rules)
 
-    def _run(self, tracker: Tracker, end: int) -> Iterator[int]:
+    def _run(self, robust: RobustObserver, end: int) -> Iterator[int]:
         """Step through the rows before `end`, and yield those that gave an estimate."""
         sample_times = [sample.time for sample in self.samples]
         taken = bisect_right(sample_times, self.times[0])
         for row, time in enumerate(self.times[:end].tolist()):
             first, taken = taken, bisect_right(sample_times, time)
             u, y = self.inputs[row].tolist(), self.readings[row].tolist()
-            tracker.step(time, u, y, self.samples[first:taken])
-            if not tracker.failure:
+            robust.step(time, u, y, self.samples[first:taken])
+            if not robust.failure:
                 yield row

@@ -9,12 +9,14 @@ from pydantic import Field, model_validator
 
 from sidecut.agent.sdk import Settings, Tag
 
-from .filters import KalmanFilter
-from .linear_system import LinearSystem
-from .placement import LuenbergerObserver
-from .plugin import DEFAULT_NOISE, ObserverPlugin
+from ..common.arrays import Array
+from .base_plugin import DEFAULT_NOISE, ObserverPlugin
+from .methods.filters import KalmanFilter
+from .methods.observer import Observer
+from .methods.placement import LuenbergerObserver
 from .settings import FilterSettings, Matrix, ObserverSettings, PositiveDuration, ResponseSettings
-from .system import SECONDS, Array, Observer, System, require_known
+from .systems.linear_system import LinearSystem
+from .systems.system import SECONDS, System, require_known
 
 
 class LinearModel(Settings):

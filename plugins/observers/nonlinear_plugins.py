@@ -10,18 +10,20 @@ from pydantic import Field, PositiveFloat, field_validator
 
 from sidecut.agent.sdk import History, NotReady, State, Tag, Trained, Window, load_class
 
+from ..common.arrays import Array
 from ..common.errors import TooLittleData
 from ..common.versions import check_version
-from .curve import Curve
-from .filters import ExtendedKalmanFilter, HighGainObserver
-from .hybrid import FEWEST_ROWS, Trainer
+from .base_plugin import RECENT_LABS, VERSION, ObserverPlugin
+from .hybrid import FEWEST_ROWS, CurveFitter
+from .methods.filters import ExtendedKalmanFilter, HighGainObserver
+from .methods.observer import Observer
+from .methods.placement import GeometricObserver, SlidingModeObserver
 from .model import Model
-from .nonlinear_system import NonlinearSystem
-from .placement import GeometricObserver, SlidingModeObserver
-from .plugin import RECENT_LABS, VERSION, ObserverPlugin
+from .robust_observer import LabSample
 from .settings import FilterSettings, ObserverSettings, ResponseSettings
-from .system import Array, Observer, System, override
-from .tracker import Sample
+from .systems.curve import Curve
+from .systems.nonlinear_system import NonlinearSystem
+from .systems.system import System, override
 
 
 class NonlinearSettings(ObserverSettings):
@@ -99,16 +101,16 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
     def train(self, history: History, current: State | None) -> Trained:
         if len(history.times) < FEWEST_ROWS:
             raise NotReady(f"training needs {FEWEST_ROWS} rows and has {len(history.times)}")
-        trainer = self._trainer(history)
+        fitter = self._fitter(history)
         try:
-            curves = trainer.fit()
+            curves = fitter.fit()
         except TooLittleData as error:
             raise NotReady(str(error)) from error
         try:
             former = self._curves(current) if current else None
         except ValueError:
             former = None
-        new, old = trainer.score(curves), trainer.score(former or {})
+        new, old = fitter.score(curves), fitter.score(former or {})
         if not math.isfinite(min(new, old)):
             raise NotReady("the last quarter of the history has no usable rows to test on")
         rival = "the typical values" if former is None else "the current model"
@@ -128,7 +130,7 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
             tables=self._tables(curves),
         )
 
-    def _trainer(self, history: History) -> Trainer:
+    def _fitter(self, history: History) -> CurveFitter:
         def create(fit: Mapping[str, Curve]) -> NonlinearSystem:
             system, states = self._new_system(fit), len(self.system.names)
             system.initial[:states] = self.system.initial
@@ -139,7 +141,7 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
         for index, tag in enumerate(self.inputs.values()):
             inputs[:, index] = history.matrix([tag])[:, 0] if isinstance(tag, str) else tag
         samples = [
-            Sample(lab.sampled_at, channel, lab.value)
+            LabSample(lab.sampled_at, channel, lab.value)
             for lab in history.labs
             for channel in self.channels_of(lab.property)
             if not lab.censored
@@ -151,7 +153,7 @@ class NonlinearPlugin(ObserverPlugin[SettingsT]):
         settings = self.settings if isinstance(self.settings, FilterSettings) else FilterSettings()
         readings = history.matrix(list(self.sensors.values()))
         process_noise = self.process_noise(settings)
-        return Trainer(
+        return CurveFitter(
             create, self.noise, process_noise, rules, history.times, inputs, readings, samples
         )
 

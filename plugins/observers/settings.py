@@ -8,7 +8,8 @@ from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag
 
 from sidecut.agent.sdk import Duration, Lab, Settings
 
-from .system import Array, override, square_root
+from ..common.arrays import Array
+from .systems.system import override, square_root
 
 Matrix: TypeAlias = list[list[float]]
 NumberT = TypeVar("NumberT")

@@ -10,7 +10,7 @@ from sidecut.agent.sdk import LabResult
 from sidecut.agent.sdk.storage import pack, unpack
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.control.gpc_plugin import Gpc
-from sidecut.plugins.control.step_test import StepTest
+from sidecut.plugins.control.step_test_plugin import StepTest
 from sidecut.plugins.fuzzy.plugin import Ets
 from sidecut.plugins.observers.linear_plugins import Kalman, Luenberger
 from sidecut.plugins.observers.nonlinear_plugins import Ekf

@@ -2,9 +2,9 @@ from functools import cache
 
 import numpy as np
 
-from sidecut.plugins.control.adaptation import BLOCK, Adapter
-from sidecut.plugins.control.identification import identify
-from sidecut.plugins.fuzzy.lags import lagged
+from sidecut.plugins.common.lags import lagged
+from sidecut.plugins.control.identify.adaptation import BLOCK, Adapter
+from sidecut.plugins.control.identify.identification import identify
 from tests.plugins.control.plants import Plant, lag, record
 
 

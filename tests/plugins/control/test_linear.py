@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from sidecut.plugins.control.diophantine import carima_prediction, solve_diophantine
-from sidecut.plugins.control.linear import LinearModel, LinearPredictor, Transfer, lags_in_series
+from sidecut.plugins.control.models.linear import (
+    LinearPredictor,
+    StateSpaceModel,
+    Transfer,
+    lags_in_series,
+)
+from tests.plugins.control.diophantine import carima_prediction, solve_diophantine
 
 
 def test_the_diophantine_identity_holds():
@@ -20,7 +25,7 @@ def test_the_diophantine_identity_holds():
 )
 def test_diophantine_and_state_space_predictions_agree(a, b):
     a, b, random = np.array(a, float), np.array(b, float), np.random.default_rng(0)
-    model = LinearModel.from_transfers([Transfer(0, 0, a, b)], 1, 1)
+    model = StateSpaceModel.from_transfers([Transfer(0, 0, a, b)], 1, 1)
     # CARIMA with C = 1 is the Kalman filter without measurement noise.
     predictor = LinearPredictor(model, scans=8, settling=8, drift=1e6)
     outputs, inputs = random.normal(size=(2, 25))
@@ -34,7 +39,9 @@ def test_diophantine_and_state_space_predictions_agree(a, b):
 
 @pytest.mark.parametrize("time_constants", [[5.0], [5.0, 5.0], [8.0, 3.0, 0.5]])
 def test_lags_in_series_equal_the_continuous_response(time_constants):
-    model = LinearModel.from_transfers([Transfer(0, 0, *lags_in_series(2, time_constants))], 1, 1)
+    model = StateSpaceModel.from_transfers(
+        [Transfer(0, 0, *lags_in_series(2, time_constants))], 1, 1
+    )
     denominator = np.poly(-1 / np.array(time_constants)) * np.prod(time_constants)
     _, expected = signal.step(([2], denominator), T=np.arange(31))
     np.testing.assert_allclose(model.step_responses(30)[:, 0, 0], expected[1:], atol=1e-8)
@@ -43,7 +50,7 @@ def test_lags_in_series_equal_the_continuous_response(time_constants):
 def test_dead_times_shift_each_inputs_response():
     a, b, c = np.array([[0.5, 0.2], [0, 0.9]]), np.array([[1.0, 0], [0.3, 1]]), np.eye(2)
     plain, late = (
-        LinearModel.from_matrices(a, b, c, d).step_responses(9) for d in ([0, 0], [3, 1])
+        StateSpaceModel.from_matrices(a, b, c, d).step_responses(9) for d in ([0, 0], [3, 1])
     )
     np.testing.assert_allclose(late[3:, :, 0], plain[:-3, :, 0])
     np.testing.assert_allclose(late[1:, :, 1], plain[:-1, :, 1])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sidecut.plugins.control.narx import Equation, NarxPredictor, ObserverTuning
+from sidecut.plugins.control.models.narx import Equation, NarxPredictor, ObserverTuning
 from sidecut.plugins.fuzzy.rules import RuleBase
 
 MOVES = np.array([[1.0, -30], [0.5, 20], [-2, 10]])

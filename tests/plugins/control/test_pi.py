@@ -8,7 +8,7 @@ from sidecut.agent.sdk.testing import Bench, check_plugin
 from sidecut.plugins.control.pi import Pi
 from tests.agent.scan.desk import Desk
 
-SETTINGS = {"cv": "cv", "setpoint": "goal", "mv": "sp", "gain": 2.0, "reset_time": "10s"}
+SETTINGS = {"cv": "cv", "setpoint": "objective", "mv": "sp", "gain": 2.0, "reset_time": "10s"}
 
 
 def bench(limits=(-1e9, 1e9, 1e9)):
@@ -18,14 +18,14 @@ def bench(limits=(-1e9, 1e9, 1e9)):
 def drive(controller, errors, readback=50.0):
     moves = []
     for error in errors:
-        controller.step({"cv": -error, "goal": 0, "sp": readback})
+        controller.step({"cv": -error, "objective": 0, "sp": readback})
         readback = controller.applied.get("sp", readback)
         moves.append(readback)
     return moves
 
 
 def test_conforms():
-    check_plugin(Pi, SETTINGS, [{"cv": 1.0, "goal": 2.0, "sp": 5.0}] * 6)
+    check_plugin(Pi, SETTINGS, [{"cv": 1.0, "objective": 2.0, "sp": 5.0}] * 6)
 
 
 def test_equals_the_position_form_but_for_the_bumpless_start():
@@ -51,7 +51,7 @@ def test_a_kick_that_max_move_cuts_is_made_up():
 def test_comes_back_from_local_at_the_operators_value():
     controller = bench()
     for _ in range(100):
-        controller.step({"cv": -1, "goal": 0, "sp": 20}, local=["sp"])
+        controller.step({"cv": -1, "objective": 0, "sp": 20}, local=["sp"])
     assert drive(controller, [1], readback=20) == [pytest.approx(20.2)]
 
 
@@ -59,21 +59,21 @@ def test_comes_back_from_local_at_the_operators_value():
 def test_a_doubtful_value_gives_no_kick_afterwards(doubt):
     controller = bench()
     [readback] = drive(controller, [0])
-    controller.step({"cv": doubt, "goal": 0, "sp": readback})
+    controller.step({"cv": doubt, "objective": 0, "sp": readback})
     assert drive(controller, [1], readback) == [pytest.approx(50.2)]
 
 
 def test_a_stall_is_not_one_large_move():
     controller = bench()
     [readback] = drive(controller, [1])
-    controller.step({"cv": -9, "goal": 0, "sp": readback}, dt=3600)
+    controller.step({"cv": -9, "objective": 0, "sp": readback}, dt=3600)
     assert controller.applied["sp"] == pytest.approx(readback + 1.8)
 
 
 async def test_small_moves_add_up_on_an_integer_tag():
     desk = Desk(SETTINGS | {"name": "pi", "type": "pi", "mode": "active"})
     desk.rounds = lambda value: float(round(value))
-    desk.values["goal"] = 0.5
+    desk.values["objective"] = 0.5
     for _ in range(30):
         await desk.scan()
     assert desk.values["sp"] == 53
@@ -85,7 +85,7 @@ def test_a_spike_near_a_limit_leaves_no_trace():
 
 def test_the_proposal_wins_over_an_output_of_the_same_name():
     controller = Bench(Pi, SETTINGS | {"mv": "cv_setpoint"})
-    controller.step({"cv": 85, "goal": 85, "cv_setpoint": 50})
+    controller.step({"cv": 85, "objective": 85, "cv_setpoint": 50})
     assert controller.applied == {"cv_setpoint": 50}
 
 
@@ -95,7 +95,7 @@ async def test_a_lagging_readback_does_not_make_it_see_saw(lag):
     desk = Desk(SETTINGS | table, write={"min": 0, "max": 100, "readback": "echo"})
     held = [50.0] * (lag + 1)
     for number in range(12):
-        desk.values |= {"echo": held[-1 - lag], "goal": 2.0 * (number >= 2)}
+        desk.values |= {"echo": held[-1 - lag], "objective": 2.0 * (number >= 2)}
         assert "beat" in await desk.scan()
         held.append(desk.values["sp"])
     assert held[-9:] == pytest.approx([54] * 9, abs=1e-3)

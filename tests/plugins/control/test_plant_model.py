@@ -8,8 +8,8 @@ from sidecut.agent.sdk import History, NotReady
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.control.fuzzy_gpc_plugin import FuzzyGpc
 from sidecut.plugins.control.gpc_plugin import Gpc
-from sidecut.plugins.control.identification import prefiltered
-from sidecut.plugins.control.plant_model import PlantModel
+from sidecut.plugins.control.identify.identification import prefiltered
+from sidecut.plugins.control.models.plant_model import PlantModel
 from tests.plugins.control.plants import Plant, control, lag, record
 
 BASE = {"cvs": ["y"], "setpoints": ["sp"], "mvs": ["u"]}

@@ -4,7 +4,7 @@ import pytest
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench, check_plugin
 from sidecut.plugins.control.gpc_plugin import Gpc
-from sidecut.plugins.control.step_test import StepTest, prbs
+from sidecut.plugins.control.step_test_plugin import StepTest, prbs
 from tests.plugins.control.plants import Plant, control, lag
 
 SETTINGS = {

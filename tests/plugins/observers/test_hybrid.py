@@ -5,8 +5,8 @@ import pytest
 
 from sidecut.agent.sdk import History, NotReady, Quality
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.observers.curve import Curve
 from sidecut.plugins.observers.nonlinear_plugins import Ekf, HighGain
+from sidecut.plugins.observers.systems.curve import Curve
 from tests.plugins.observers.plants import REACTOR, Tank, named
 
 TABLE = {"model": named(Tank), "inputs": ["inflow"], "measured": ["level"], "settling": "0s"}

@@ -9,9 +9,9 @@ from scipy.signal import cont2discrete
 from scipy.stats import chi2
 
 from sidecut.agent.sdk.testing import Bench, check_plugin
-from sidecut.plugins.observers.filters import KalmanFilter
 from sidecut.plugins.observers.linear_plugins import Kalman, Luenberger
-from sidecut.plugins.observers.linear_system import LinearSystem
+from sidecut.plugins.observers.methods.filters import KalmanFilter
+from sidecut.plugins.observers.systems.linear_system import LinearSystem
 from tests.plugins.observers.plants import SERIES, values
 
 A = np.array([[0.9, 0.2, 0], [-0.1, 0.8, 0.1], [0, 0, 1]])
@@ -41,7 +41,7 @@ def test_covariance_settles_at_the_discrete_riccati_solution():
         outputs = bench.step({"u": 0, "y1": 0, "y2": 0})
     prior = solve_discrete_are(A.T, C.T, Q, R)
     gain = prior @ C.T @ np.linalg.inv(C @ prior @ C.T + R)
-    np.testing.assert_allclose(bench.plugin.tracker.observer.gain, gain, rtol=1e-9)
+    np.testing.assert_allclose(bench.plugin.robust.observer.gain, gain, rtol=1e-9)
     deviations = np.sqrt(np.diag(prior - gain @ C @ prior))
     np.testing.assert_allclose(values(outputs, "x1_sd", "x2_sd", "x3_sd"), deviations, rtol=1e-9)
 
@@ -147,7 +147,7 @@ def test_operating_point_shifts_everything(kind, discrete):
 
 
 def error_poles(bench, dt, used):
-    observer = bench.plugin.tracker.observer
+    observer = bench.plugin.robust.observer
     a, c = observer.system.over(dt)[0], observer.system.c[list(used)]
     return np.sort_complex(np.linalg.eigvals(a - observer.gain(dt, used) @ c @ a))
 

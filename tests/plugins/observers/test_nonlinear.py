@@ -7,14 +7,14 @@ from scipy.linalg import expm
 
 from sidecut.agent.sdk import Quality
 from sidecut.agent.sdk.testing import Bench, check_plugin
-from sidecut.plugins.observers.filters import HighGainObserver
-from sidecut.plugins.observers.integrator import Exponential
 from sidecut.plugins.observers.linear_plugins import Kalman
-from sidecut.plugins.observers.linear_system import LinearSystem
+from sidecut.plugins.observers.methods.filters import HighGainObserver
+from sidecut.plugins.observers.methods.placement import GeometricObserver
 from sidecut.plugins.observers.nonlinear_plugins import Ekf, Geometric, HighGain, SlidingMode
-from sidecut.plugins.observers.nonlinear_system import NonlinearSystem
-from sidecut.plugins.observers.placement import GeometricObserver
 from sidecut.plugins.observers.reactor import VanDeVusse
+from sidecut.plugins.observers.systems.integrator import Exponential
+from sidecut.plugins.observers.systems.linear_system import LinearSystem
+from sidecut.plugins.observers.systems.nonlinear_system import NonlinearSystem
 from sidecut.simulators import cstr
 from tests.plugins.observers import plants
 from tests.plugins.observers.plants import REACTOR, SERIES, named, simulate, values
@@ -97,12 +97,12 @@ def test_the_example_reactor_is_the_simulated_one():
 
 @pytest.mark.parametrize("step", [0.01, 0.4, 3, 1e4])
 def test_exponential_agrees_with_scipy_in_any_units(step):
-    slopes, units = np.array([[-1, 0.5, 0], [-2, -1, 1], [0, 0.3, -2]]), np.array([1e-9, 1, 1e9])
+    jacobian, units = np.array([[-1, 0.5, 0], [-2, -1, 1], [0, 0.3, -2]]), np.array([1e-9, 1, 1e9])
     scaling = units[:, None] / units
-    transition, phi = Exponential(units)(slopes * scaling, step)
-    exact = expm(slopes * step)
+    transition, phi = Exponential(units)(jacobian * scaling, step)
+    exact = expm(jacobian * step)
     np.testing.assert_allclose(transition / scaling, exact, atol=1e-4)
-    integral = np.linalg.solve(slopes * step, exact - np.eye(3))
+    integral = np.linalg.solve(jacobian * step, exact - np.eye(3))
     np.testing.assert_allclose(phi / scaling, integral, atol=1e-4)
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.observers.linear_plugins import Kalman, Luenberger
 from sidecut.plugins.observers.nonlinear_plugins import Ekf, Geometric, HighGain, SlidingMode
-from sidecut.plugins.observers.observability import observability
+from sidecut.plugins.observers.systems.observability import observability
 from tests.plugins.observers.plants import REACTOR, SERIES, Heater, Series, named, values
 
 FROM_A = {**SERIES, "model": {**SERIES["model"], "C": [[1, 0]]}}

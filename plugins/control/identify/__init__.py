@@ -1,0 +1,4 @@
+"""Learning a model, in this order: `find_test_data`, `identification`, the checks in `training`.
+
+`adaptation` goes on learning in closed loop.
+"""
