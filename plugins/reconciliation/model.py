@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..common.versions import check_version
 from .calibration import Calibration
 from .dynamics import Dynamics
 from .elman import CorrectedElman, PaperElman
@@ -89,11 +90,7 @@ class Model:
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Model":
         """The inverse of `stored`."""
-        if stored.get("version") != VERSION:
-            raise ValueError(
-                f"the model is stored in version {stored.get('version')}, and this sidecut reads "
-                f"version {VERSION}: train it again"
-            )
+        check_version(stored, VERSION, "model")
         return cls(
             Design(**stored["design"]),
             Scaling(**stored["scaling"]),

@@ -23,12 +23,15 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.errors import TooLittleData
+from ..common.grid import on_grid
+from ..common.versions import check_version
 from .faults import Sensor
 from .model import Design, Model
 from .network import flatten
 from .reconciler import Reconciled, Reconciler
-from .rows import Rows, TooLittleData
-from .series import on_grid
+from .rows import Rows
+from .series import LONGEST_GAP
 from .training import MOST_ROWS, train
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -110,7 +113,7 @@ class Reconciliation(Estimator[SettingsT]):
                 f"{self.period:g} s: import finer history, scan less often, or let the agent record"
             )
         table = history.matrix([tag for part in self._tags for tag in part])[recorded]
-        table = on_grid(times, table, lanes * self.period)[-MOST_ROWS:]
+        table = on_grid(times, table, lanes * self.period, LONGEST_GAP)[-MOST_ROWS:]
         measured, inputs, reference = np.hsplit(table, [len(self._tags.measured), len(self._read)])
         rows = Rows(measured, inputs, reference if reference.size else measured * np.nan)
         comparable = current is not None and current["lanes"] == lanes
@@ -169,7 +172,8 @@ class Reconciliation(Estimator[SettingsT]):
         }
 
     def restore(self, state: State) -> None:
-        if state.get("version") != _STATE_VERSION or not len(state["recent"]):
+        check_version(state, _STATE_VERSION, "state")
+        if not len(state["recent"]):
             return
         self._recent.extend(state["recent"].tolist())
         self._scans, self._reported = state["scans"], state["reported"]
@@ -208,9 +212,9 @@ class Reconciliation(Estimator[SettingsT]):
             ]
             # Backwards, so that the grid ends on the newest row.
             step = len(lanes) * self.period
-            rows = on_grid(-recent[::-1, 0], recent[::-1, 1:], step)[:_WARM_UP_ROWS][::-1]
+            rows = on_grid(-recent[::-1, 0], recent[::-1, 1:], step, LONGEST_GAP)
             lanes[0].skip(_WARM_UP_ROWS)
-            for row in rows:
+            for row in rows[:_WARM_UP_ROWS][::-1]:
                 lanes[0].step(*np.split(row, [len(self._tags.measured)]))
             for lane in lanes[1:]:
                 lane.restore(lanes[0].state())

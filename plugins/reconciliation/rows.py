@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.errors import TooLittleData
+from ..common.outliers import without_wild_values
 from . import series
 from .model import Scaling
 from .network import Array, Batch
@@ -12,10 +14,6 @@ from .series import Windows
 
 FEWEST_ROWS = 300
 FEWEST_REFERENCES = 100
-
-
-class TooLittleData(ValueError):
-    """Nothing can be learned from these rows; the message says why."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Rows:
     def cleaned(self, names: Sequence[str]) -> "Rows":
         """Without gross errors. `names` are those of the measurements and inputs, for messages."""
         measured = _by_column(series.without_faults, self.measured)
-        inputs = _by_column(series.without_wild_values, self.inputs)
+        inputs = _by_column(without_wild_values, self.inputs)
         for name, column in zip(names, [*measured.T, *inputs.T], strict=True):
             count = int(np.isfinite(column).sum())
             if count < FEWEST_ROWS:
@@ -37,7 +35,7 @@ class Rows:
                     f"training needs {FEWEST_ROWS} good rows of {name}, and there are {count}: "
                     "import history, or let the agent record more"
                 )
-        reference = _by_column(series.without_wild_values, self.reference)
+        reference = _by_column(without_wild_values, self.reference)
         for precise, noisy in zip(reference.T, measured.T, strict=True):
             # A frozen or spiking reference shows as a difference that noise cannot explain.
             difference = precise - noisy

@@ -1,34 +1,16 @@
-"""From a historian's rows to even, clean series that a network can learn from."""
+"""From a historian's rows to clean series that a network can learn from."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from ..common.outliers import LARGEST, without_spikes, without_wild_values
 from .network import Array
 
 LONGEST_GAP = 10
 """Rows. A network coasts through a gap this long, and starts afresh after a longer one."""
+_SPIKE = 5.0  # standard deviations, which normal noise passes once in a million rows
 _GAINS = (0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.45, 0.65, 1.0)
-
-
-def on_grid(times: Array, table: Array, step: float) -> Array:
-    """The rows nearest to an even grid, NaN where there is none. Long gaps are shortened.
-
-    Rows are picked and not averaged, because the network must see the noise that it will meet.
-    """
-    parts = []
-    for rows in np.split(
-        np.arange(len(times)), np.flatnonzero(np.diff(times) > (LONGEST_GAP + 1.5) * step) + 1
-    ):
-        place = (times[rows] - times[rows[:1]]) / step
-        slots = np.rint(place).astype(np.int64)
-        order = np.lexsort((np.abs(place - slots), slots))
-        nearest = order[np.diff(slots[order], prepend=-1) > 0]
-        part = np.full((slots.max(initial=-1) + LONGEST_GAP + 2, table.shape[1]), np.nan)
-        part[slots[nearest]] = table[rows[nearest]]
-        parts.append(part)
-    return np.vstack(parts)[: -LONGEST_GAP - 1]
 
 
 def quiet_variance(values: Array) -> float:
@@ -54,30 +36,15 @@ def stuck_after(series: Array) -> float:
     return np.inf if len(lengths) < 50 or np.median(lengths) > 4 else 1 + 4 * usual
 
 
-def without_wild_values(series: Array) -> Array:
-    """NaN for values far outside all the others, such as an error code of −9999."""
-    known = series[np.isfinite(series) & (np.abs(series) < 1e100)]
-    if not known.size:
-        return np.full_like(series, np.nan)
-    low, high = np.quantile(known, [0.02, 0.98])
-    margin = 10 * (high - low) if high > low else 1e100
-    return np.where((series >= low - margin) & (series <= high + margin), series, np.nan)
-
-
 def without_faults(series: Array) -> Array:
     """NaN for a measurement's wild values, stuck stretches, and spikes of one or two rows."""
-    series = np.where(np.abs(series) < 1e100, series, np.nan)
+    series = np.where(np.abs(series) < LARGEST, series, np.nan)
     known = np.flatnonzero(np.isfinite(series))
     which, lengths = _runs(series[known])
     series[known[lengths[which] > stuck_after(series)]] = np.nan
     series = without_wild_values(series)
-    known = np.flatnonzero(np.isfinite(series))
-    jitter = np.sqrt(quiet_variance(np.diff(series[known])) / 2)
-    if jitter > 0 and len(known) > 5:
-        # A running median follows steps, so only what comes back is taken for a spike.
-        middle = np.median(sliding_window_view(np.pad(series[known], 2, "reflect"), 5), axis=1)
-        series[known[np.abs(series[known] - middle) > 5 * jitter]] = np.nan
-    return series
+    noise = np.sqrt(quiet_variance(np.diff(series[np.isfinite(series)])) / 2)
+    return without_spikes(series, _SPIKE * noise)
 
 
 def _runs(series: Array) -> tuple[Array, Array]:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.errors import TooLittleData
 from . import series
 from .calibration import calibrate
 from .model import Design, Model, Scaling, build_network
 from .network import Array, Network, Predictor, Weights, predictions
 from .recipes import SETTLING_ROWS, FromMeasurements, FromReferences, Recipe
-from .rows import FEWEST_ROWS, Rows, TooLittleData
+from .rows import FEWEST_ROWS, Rows
 from .series import Windows
 from .tracker import Tracker
 from .tracker_recipe import ByLikelihood

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 from .features import Layout
 from .samples import Samples
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 
 SURPRISE = 3.5
 """Standard deviations beyond which a result is a blunder or a jump; the next one tells which."""

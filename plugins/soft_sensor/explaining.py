@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 
 
 def influence_of(features: Array, slopes: Array) -> Array:

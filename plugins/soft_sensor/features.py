@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Indices, Mask
+from ..common.arrays import Array, Indices, Mask
+from ..common.outliers import usual_range
 from .lags import block_ages, block_edges, block_means
 
 # In widths of an input's range: a value further out is a fault or a shutdown, not information.
@@ -102,18 +103,3 @@ def recorded(present: Array) -> Mask:
     """The columns of `present` (results, inputs) that are known often enough to learn from."""
     least = max(min(_LEAST_SHARE * len(present), _ENOUGH), 3)
     return np.asarray((~np.isnan(present)).sum(axis=0) >= least)
-
-
-def usual_range(values: Array) -> tuple[float, float]:
-    """The range of the bulk of `values` with its tails, up to the first wide gap on each side."""
-    ordered = np.sort(values)
-    first = len(ordered) // 5
-    last = len(ordered) - 1 - first
-    if ordered[first] == ordered[last]:
-        return float(ordered[0]), float(ordered[-1])
-    upper, lower = ordered[last:], ordered[first::-1]
-    wide_above = np.diff(upper) > 2 * _WILD * (upper[:-1] - lower[0])
-    wide_below = -np.diff(lower) > 2 * _WILD * (upper[0] - lower[:-1])
-    high = upper[wide_above.argmax() if wide_above.any() else -1]
-    low = lower[wide_below.argmax() if wide_below.any() else -1]
-    return float(low), float(high)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sidecut.agent.sdk import Tag
 
-from .arrays import Array
+from ..common.arrays import Array
 
 MAX_LENGTH = 300
 _FUNCTIONS = {

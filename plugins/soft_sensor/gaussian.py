@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 from .drift import Drift
 from .member import Member, Target, similarity
 from .samples import Samples

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 
 _FIRST_EDGES = (2, 3, 5, 7, 10, 13, 17, 22, 30)
 _WIDENING = 1.5

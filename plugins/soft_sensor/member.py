@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
+from ..common.outliers import usual_range
 from .drift import Belief, Drift, follow
-from .features import usual_range
 from .samples import Samples
 
 

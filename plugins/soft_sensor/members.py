@@ -5,13 +5,14 @@ from functools import cache
 
 import numpy as np
 
+from ..common.arrays import Array
+from ..common.outliers import usual_range
 from . import gaussian
 from .archive import choose_archive, with_archive
-from .arrays import Array
 from .blending import capped_errors
 from .drift import ANY_DRIFT, USUAL_BIAS, fit_drift
 from .explaining import influence_of
-from .features import Layout, usual_range
+from .features import Layout
 from .gaussian import Fit, Tuning
 from .member import Member, Target
 from .model import Ensemble, Recipe

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Mask
+from ..common.arrays import Array, Mask
+from ..common.versions import check_version
 from .drift import Belief, Drift, advance, ignorance
 from .features import Layout
 from .gaussian import Tuning
@@ -153,11 +154,7 @@ def to_state(model: Model) -> dict[str, Any]:
 
 def from_state(state: dict[str, Any]) -> Model:
     """The model that `to_state` was given."""
-    if state.get("version") != VERSION:
-        raise ValueError(
-            f"the stored model has version {state.get('version')}, and this sidecut reads "
-            f"version {VERSION}: train a new one with `sidecut train`"
-        )
+    check_version(state, VERSION, "model")
     model: Model = _revived(state["model"])
     return model
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from ..common.arrays import Array
 
 _MOST_COMPONENTS = 12
 _FOLDS = 5

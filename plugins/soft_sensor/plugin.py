@@ -24,15 +24,16 @@ from sidecut.agent.sdk import (
     Window,
 )
 
+from ..common.arrays import Array
+from ..common.errors import TooLittleData
 from ..common.versions import check_version
-from .arrays import Array
 from .formulas import Formula, parse_formula
 from .model import RECENT, Model, from_state, to_state
 from .rate_limit import LastEstimate
 from .samples import Past
 from .tables import input_table, member_table
 from .tracking import Rows, Tracker
-from .training import LEAST_RESULTS, MOST_RESULTS, TooLittleData, Trainer
+from .training import LEAST_RESULTS, MOST_RESULTS, Trainer
 
 MOST_INPUTS = 100
 _STATE_VERSION = 2

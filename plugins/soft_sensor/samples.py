@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .arrays import Array, Indices, Mask
+from ..common.arrays import Array, Indices, Mask
 from .features import Layout
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, Mask
+from ..common.arrays import Array, Mask
 from .blending import blend
 from .model import Model
 from .samples import Past

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..common.arrays import Array
+from ..common.errors import TooLittleData
 from . import members
 from .archive import in_plant_units, rescaled
-from .arrays import Array
 from .blending import blend_shares, capped_errors, interval_width
 from .explaining import influence_of
 from .features import Layout, recorded
@@ -17,10 +18,6 @@ LEAST_RESULTS = 15
 MOST_RESULTS = 600
 _RECORD_LENGTH = 240
 _TIE = 1.01
-
-
-class TooLittleData(Exception):
-    """The message says what training waits for."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sidecut.plugins.common.grid import on_grid
 from sidecut.plugins.reconciliation import series
 from sidecut.plugins.reconciliation.drift import DriftFilter
 from sidecut.plugins.reconciliation.series import Windows
@@ -15,11 +16,11 @@ STEPS = np.repeat(np.random.default_rng(1).uniform(0, 40, 80), 50)
 
 def test_grid_picks_the_nearest_rows_and_marks_gaps():
     times = np.array([0, 4, 9.5, 12, 20.2, 40, 1e9, 1e9 + 10])
-    grid = series.on_grid(times, times[:, None], 10)[:, 0]
+    grid = on_grid(times, times[:, None], 10, series.LONGEST_GAP)[:, 0]
     expected = [0, 9.5, 20.2, np.nan, 40, *[np.nan] * (series.LONGEST_GAP + 1), 1e9, 1e9 + 10]
     np.testing.assert_array_equal(grid, expected)
     assert series.stretches(grid[:, None], np.empty((len(grid), 0))) == [range(5), range(16, 18)]
-    assert series.on_grid(np.empty(0), np.empty((0, 2)), 10).shape == (0, 2)
+    assert on_grid(np.empty(0), np.empty((0, 2)), 10).shape == (0, 2)
 
 
 @pytest.mark.parametrize("signal", [0, STEPS, 0.3 * np.cumsum(NOISE[::-1])])

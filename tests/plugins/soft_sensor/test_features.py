@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sidecut.plugins.common.outliers import usual_range
 from sidecut.plugins.soft_sensor.explaining import delays_of
-from sidecut.plugins.soft_sensor.features import Layout, usual_range
+from sidecut.plugins.soft_sensor.features import Layout
 from sidecut.plugins.soft_sensor.lags import block_edges, block_means
 from sidecut.plugins.soft_sensor.samples import Past, Samples, newest_reported
 from sidecut.plugins.soft_sensor.tracking import Rows
