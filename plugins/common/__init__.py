@@ -1,5 +1,5 @@
-"""What several plugin folders need. Each file stands alone, and none imports another folder.
+"""What several plugin folders need. Nothing here imports another folder.
 
 `arrays` names the array types, `errors` says that history is too short, and `versions` refuses
-what another release stored. `grid` and `outliers` prepare history for a fit.
+what another release stored. `grid`, `lags` and `outliers` prepare history for a fit.
 """

@@ -104,7 +104,7 @@ class PredictiveSettings(Settings):
 SettingsT = TypeVar("SettingsT", bound=PredictiveSettings)
 
 
-class Predictive(Controller[SettingsT]):
+class PredictivePlugin(Controller[SettingsT]):
     """A predictive controller on a model identified from history, unless `setup` installs one."""
 
     tuning = frozenset(PredictiveSettings.model_fields) - {"cvs", "mvs", "disturbances"}

@@ -18,25 +18,21 @@ _time = itemgetter(0)
 
 
 class LateLabRerun:
-    """Steps `robust`, and reruns up to `horizon` seconds on `spare` when the samples change.
+    """Steps `live`, and reruns up to `horizon` seconds on `spare` when the samples change.
 
-    A rerun covers at most `rows_per_step` rows in one step, so that it cannot hold a fast scan up. The
-    robust carries on meanwhile, and takes the result over when the rerun has caught up.
+    A rerun covers at most `rows_per_step` rows in a step, so that it cannot hold a fast scan up.
+    `live` carries on meanwhile, and takes the result over when the rerun has caught up.
     """
 
     def __init__(
-        self, robust: RobustObserver, spare: RobustObserver, horizon: float, rows_per_step: int
+        self, live: RobustObserver, spare: RobustObserver, horizon: float, rows_per_step: int
     ) -> None:
-        self._robust, self._spare, self._horizon, self._rows_per_step = (
-            robust,
-            spare,
-            horizon,
-            rows_per_step,
-        )
+        self._live, self._spare = live, spare
+        self._horizon, self._rows_per_step = horizon, rows_per_step
         self.samples: list[LabSample] = []
         self._rows: list[tuple[float, Vector, Vector]] = []
         self._checkpoints: list[tuple[float, dict[str, Any]]] = []
-        """The time of a row, and the robust's state after it."""
+        """The time of a row, and the live observer's state after it."""
         self._rerun_at: float | None = None
         """The time of the last row that the rerun has covered."""
         self.missed: list[LabSample] = []
@@ -48,7 +44,7 @@ class LateLabRerun:
         return bool(self._checkpoints) and time > self._checkpoints[0][0]
 
     def put(self, time: float, channel: int, value: float | None) -> None:
-        """Add or replace a sample at a time that the journal `reaches`; None takes it out."""
+        """Add or replace a sample at a time that the rerun `reaches`; None takes it out."""
         kept = [sample for sample in self.samples if sample[:2] != (time, channel)]
         if value is not None:
             insort(kept, LabSample(time, channel, value))
@@ -63,32 +59,32 @@ class LateLabRerun:
             self._spare.restore(state)
 
     def step(self, time: float, u: Vector, y: Vector) -> None:
-        """Step the robust, with the samples taken since the last row."""
+        """Step the live observer, with the samples taken since the last row."""
         self.missed = []
         self._rerun()
         if not self._checkpoints or time <= self._last():
             # The first row, or a clock that was set back: earlier times mean nothing now.
             self._rows, self.samples, self._rerun_at = [], [], None
-            self._robust.step(time, u, y)
-            self._checkpoints = [(time, self._robust.state())]
+            self._live.step(time, u, y)
+            self._checkpoints = [(time, self._live.state())]
             return
-        self._take(self._robust, self._last(), time, u, y)
+        self._take(self._live, self._last(), time, u, y)
         self._rows.append((time, u, y))
         if time - self._checkpoints[-1][0] >= self._horizon / CHECKPOINTS:
-            self._checkpoints.append((time, self._robust.state()))
+            self._checkpoints.append((time, self._live.state()))
             self._forget(min(time - self._horizon, self._rerun_at or math.inf))
 
     def _last(self) -> float:
         return self._rows[-1][0] if self._rows else self._checkpoints[0][0]
 
     def _take(
-        self, robust: RobustObserver, before: float, time: float, u: Vector, y: Vector
+        self, observer: RobustObserver, before: float, time: float, u: Vector, y: Vector
     ) -> None:
         """One row, with the samples taken since the row `before`."""
         first, last = (bisect_right(self.samples, end, key=_time) for end in (before, time))
-        robust.step(time, u, y, self.samples[first:last])
-        # A robust that passes some over takes the newest.
-        taken = 0 if robust.failure else len(robust.lab_errors)
+        observer.step(time, u, y, self.samples[first:last])
+        # An observer that passes some over takes the newest.
+        taken = 0 if observer.failure else len(observer.lab_errors)
         for sample in self.samples[first : last - taken]:
             if sample not in self._known_missed:
                 self._known_missed.add(sample)
@@ -105,7 +101,7 @@ class LateLabRerun:
             if time in places:
                 self._checkpoints[places[time]] = time, self._spare.state()
         if self._rerun_at == self._last():
-            self._robust.restore(self._spare.state())
+            self._live.restore(self._spare.state())
             self._rerun_at = None
 
     def _forget(self, before: float) -> None:
@@ -116,7 +112,7 @@ class LateLabRerun:
         self._known_missed.intersection_update(self.samples)
 
     def state(self) -> dict[str, Any]:
-        """What to keep over a restart, besides the robust's state."""
+        """What to keep over a restart, besides the live observer's state."""
         return {
             "rows": np.array([(time, *u, *y) for time, u, y in self._rows]),
             "checkpoints": list(self._checkpoints),
@@ -127,7 +123,7 @@ class LateLabRerun:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Go on from what `state` returned."""
-        split = 1 + len(self._robust.rules.inputs)
+        split = 1 + len(self._live.rules.inputs)
         self._rows = [(row[0], row[1:split], row[split:]) for row in state["rows"].tolist()]
         self._checkpoints = [(time, saved) for time, saved in state["checkpoints"]]
         self.samples = [
