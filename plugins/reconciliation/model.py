@@ -1,6 +1,6 @@
 """A trained reconciliation model, and its stored form."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,13 @@ from .network import Array, Predictor, Weights
 from .tracker import Tracker
 
 VERSION = 1
+# The stored key of each field of a model's parts, in the fields' order.
+_KEYS = {
+    "design": "kind neurons delays layers",
+    "scaling": "modelled centre unit offset reach width input_centre input_factor",
+    "calibration": "gain precise whiten drift_size jumps stand_in gate fast_spread slow_spread "
+    "witness known_range inferable",
+}
 
 
 @dataclass(frozen=True)
@@ -85,16 +92,30 @@ class Model:
 
     def stored(self) -> dict[str, Any]:
         """As numbers, text and arrays."""
-        return {"version": VERSION, **asdict(self)}
+        parts: dict[str, Any] = {
+            "design": self.design,
+            "scaling": self.scaling,
+            "calibration": self.calibration,
+        }
+        stored: dict[str, Any] = {
+            name: dict(zip(_KEYS[name].split(), astuple(part), strict=True))
+            for name, part in parts.items()
+        }
+        return stored | {
+            "version": VERSION,
+            "weights": self.weights,
+            "stuck_after": self.stuck_after,
+        }
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> "Model":
         """The inverse of `stored`."""
         check_version(stored, VERSION, "model")
+        parts = {name: [stored[name][key] for key in keys.split()] for name, keys in _KEYS.items()}
         return cls(
-            Design(**stored["design"]),
-            Scaling(**stored["scaling"]),
+            Design(*parts["design"]),
+            Scaling(*parts["scaling"]),
             stored["weights"],
-            Calibration(**stored["calibration"]),
+            Calibration(*parts["calibration"]),
             stored["stuck_after"],
         )

@@ -12,6 +12,28 @@ from .model import Model, build_network
 from .network import Array, fill_in
 from .series import LONGEST_GAP
 
+# The stored key of each attribute that is state: of a `Reconciler`, and of its `Monitor`.
+_KEYS = {
+    "_state": "_state",
+    "_drift": "_drift",
+    "_inputs": "_inputs",
+    "_blind": "_blind",
+    "_unseen": "_unseen",
+}
+_MONITOR_KEYS = {
+    "last": "last",
+    "repeats": "repeats",
+    "biased": "biased",
+    "fast": "fast",
+    "slow": "slow",
+    "sudden": "sudden",
+    "beyond": "beyond",
+    "evidence": "evidence",
+    "rows_at_home": "rows_at_home",
+    "age": "age",
+    "astray": "astray",
+}
+
 
 @dataclass(frozen=True)
 class Reconciled:
@@ -32,8 +54,6 @@ class Reconciler:
 
     NaN is a missing value. `Monitor` explains the copies of the network that run side by side.
     """
-
-    _KEPT = ("_state", "_drift", "_inputs", "_blind", "_unseen")
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -86,14 +106,16 @@ class Reconciler:
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs to go on from here."""
-        monitor = {key: value for key, value in vars(self.monitor).items() if key[0] != "_"}
-        return copy.deepcopy({"monitor": monitor, **{key: vars(self)[key] for key in self._KEPT}})
+        own = {key: getattr(self, name) for name, key in _KEYS.items()}
+        monitor = {key: getattr(self.monitor, name) for name, key in _MONITOR_KEYS.items()}
+        return copy.deepcopy({"monitor": monitor, **own})
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from the `state` of a reconciler with the same model."""
-        state = copy.deepcopy(state)
-        vars(self.monitor).update(state["monitor"])
-        vars(self).update({key: state[key] for key in self._KEPT})
+        for name, key in _KEYS.items():
+            setattr(self, name, copy.copy(state[key]))
+        for name, key in _MONITOR_KEYS.items():
+            setattr(self.monitor, name, copy.copy(state["monitor"][key]))
 
     def _estimate(self, measured: Array, alive: Array) -> tuple[Array, Array]:
         network, monitor, limits = self._network, self.monitor, self.model.calibration

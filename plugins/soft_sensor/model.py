@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 
 from ..common.arrays import Array, Mask
-from ..common.versions import check_version
 from .drift import Belief, Drift, advance, ignorance
 from .features import Layout
 from .gaussian import Tuning
-from .member import Member, Target
+from .member import Member
 from .samples import Past, Samples, newest_reported, noise_factor, unsteadiness
 
-VERSION = 1
 RECENT = 40
 """How many of the newest results the correction uses."""
 # How far inputs and estimates may go beyond their training range, in widths of that range.
@@ -145,43 +142,3 @@ class Model:
     """Sampling time, value and censoring of the results that it was trained on: (results, 3)."""
     tried_at: float
     """The newest sampling time when tuning was last tried."""
-
-
-def to_state(model: Model) -> dict[str, Any]:
-    """The model as dicts, lists, numbers and arrays."""
-    return {"version": VERSION, "model": _plain(model)}
-
-
-def from_state(state: dict[str, Any]) -> Model:
-    """The model that `to_state` was given."""
-    check_version(state, VERSION, "model")
-    model: Model = _revived(state["model"])
-    return model
-
-
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (Drift, Ensemble, Layout, Member, Model, Recipe, Record, Samples, Target, Tuning)
-}
-
-
-def _plain(item: Any) -> Any:
-    if type(item) in _CLASSES.values():
-        names = type(item).__annotations__
-        parts = {name: getattr(item, name) for name in names}
-        return {"class": type(item).__name__, **_plain(parts)}
-    if isinstance(item, dict):
-        return {key: _plain(value) for key, value in item.items()}
-    # Each stored array has a fixed cost, which is wasted on small ones.
-    if isinstance(item, np.ndarray) and item.ndim == 1 and item.size < 64 and item.dtype == float:
-        return item.tolist()
-    return item
-
-
-def _revived(item: Any) -> Any:
-    if isinstance(item, list):
-        return np.array(item, dtype=np.float64)
-    if not isinstance(item, dict):
-        return item
-    parts = {key: _revived(value) for key, value in item.items() if key != "class"}
-    return _CLASSES[item["class"]](**parts) if "class" in item else parts

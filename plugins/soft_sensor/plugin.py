@@ -28,9 +28,10 @@ from ..common.arrays import Array
 from ..common.errors import TooLittleData
 from ..common.versions import check_version
 from .formulas import Formula, parse_formula
-from .model import RECENT, Model, from_state, to_state
+from .model import RECENT, Model
 from .rate_limit import LastEstimate
 from .samples import Past
+from .storage import from_state, to_state
 from .tables import input_table, member_table
 from .tracking import Rows, Tracker
 from .training import LEAST_RESULTS, MOST_RESULTS, Trainer

@@ -140,6 +140,12 @@ def test_the_state_of_the_first_release_restores_and_a_newer_one_is_refused():
         bench.plugin.restore({"version": 99, "transfer": 0.0})
 
 
+def test_the_keys_of_the_state_are_fixed():
+    state = settled().plugin.state()
+    assert (state["version"], set(state)) == (2, {"version", "transfer", "last"})
+    assert set(state["last"]) == {"times", "table", "results", "estimate", "offset", "half_width"}
+
+
 def test_it_conforms_with_a_bound():
     few = Plant(results=20)
     rows = [few.values(few.row + index) for index in range(8)]

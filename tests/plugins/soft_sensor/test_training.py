@@ -9,9 +9,9 @@ from sidecut.agent.sdk import NotReady, Quality
 from sidecut.agent.sdk.storage import pack, unpack
 from sidecut.agent.sdk.testing import Bench
 from sidecut.plugins.soft_sensor import members, training
-from sidecut.plugins.soft_sensor.model import from_state
 from sidecut.plugins.soft_sensor.plugin import SoftSensor
 from sidecut.plugins.soft_sensor.samples import Past
+from sidecut.plugins.soft_sensor.storage import from_state
 from tests.plugins.soft_sensor.plants import Plant, rms, wander
 
 
@@ -257,6 +257,9 @@ def test_the_gain_outlasts_a_window_full_of_quiet_closed_loop_data(short_window)
         model = unpack(pack(trained.model))
     assert inputs_of(sensor.train(history, None))["major"]["gain"] < 2
     assert inputs_of(trained)["major"]["gain"] == pytest.approx(4, abs=1)
+    assert " ".join(model["model"]["recipe"]["archive"]) == (
+        "class sampled_at reported_at values censored features last_lab noise"
+    )
     del plant.labs[200]
     afresh = sensor.train(plant.history().cut(sensor.training()), model)
     assert "no longer counts" in afresh.reason
