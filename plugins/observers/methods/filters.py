@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dgeqrf, dtrtrs
+from scipy.linalg.lapack import dgeqrf
 
 from ...common.arrays import Array
 from ..systems.linear_system import LinearSystem
 from ..systems.system import System, Vector
-from .observer import Observer
+from .observer import Observer, decay
+
+_MOST_LAYOUTS = 256  # many sensors that come and go have too many combinations to keep
+_MOST_PIECES = 32  # bounds the time of a step after a gap
 
 
 @lru_cache(maxsize=64)
@@ -43,7 +46,8 @@ class SquareRootFilter(Observer):
         super().reset()
         self._root = np.diag(self.system.spread)
         """U (n or more, n). A prediction adds rows, and the next correction folds them in."""
-        self._layouts: dict[tuple[int, ...], tuple[Array, Array, Array]] = {}
+        self._layouts: dict[tuple[int, ...], tuple[Array, Array]] = {}
+        self._jacobian: Array | None = None
 
     @property
     def root(self) -> Array:
@@ -67,33 +71,23 @@ class SquareRootFilter(Observer):
 
         SᵀS is the covariance of the errors, and K the gain.
         """
-        layout = self._layouts.get(used)
-        if layout is None or layout[0] is not jacobian:
-            if len(self._layouts) > 256:
-                self._layouts.clear()
-            layout = self._layouts[used] = jacobian, *self._layout(jacobian, used)
-        self._fold(np.concatenate((self._root.dot(layout[1]), layout[2])), errors)
-
-    def _layout(self, jacobian: Array, used: tuple[int, ...]) -> tuple[Array, Array]:
-        """[Hᵀ, I] and [N, 0]."""
-        noise = np.zeros((len(self.noise), len(used) + len(self.x)))
-        noise[:, : len(used)] = self.noise[:, used]
-        return np.hstack([jacobian[list(used)].T, np.eye(len(self.x))]), noise
-
-    def _fold(self, rows: Array, errors: Vector) -> None:
-        count, joint = len(errors), _triangle(rows)
+        if jacobian is not self._jacobian or used not in self._layouts:
+            self._lay_out(jacobian, used)
+        beside, below = self._layouts[used]
+        count, joint = len(errors), _triangle(np.concatenate((self._root.dot(beside), below)))
         self._root = joint[count:, count:]
         self.error_root = joint[:count, :count]
         """S of the last correction."""
-        self._weights = joint[:count, count:]
         # K e = (S Kᵀ)ᵀ S⁻ᵀ e. The last argument transposes S; keywords would take longer.
-        self.move(dtrsv(self.error_root, errors, 1, 0, 0, 1).dot(self._weights))
+        self.move(dtrsv(self.error_root, errors, 1, 0, 0, 1).dot(joint[:count, count:]))
 
-    @property
-    def gain(self) -> Array:
-        """K of the last correction."""
-        gain: Array = dtrtrs(self.error_root, self._weights)[0].T
-        return gain
+    def _lay_out(self, jacobian: Array, used: tuple[int, ...]) -> None:
+        """Keep [Hᵀ, I] and [N, 0] for these channels, for as long as H stays the same."""
+        if jacobian is not self._jacobian or len(self._layouts) > _MOST_LAYOUTS:
+            self._jacobian, self._layouts = jacobian, {}
+        below = np.zeros((len(self.noise), len(used) + len(self.x)))
+        below[:, : len(used)] = self.noise[:, used]
+        self._layouts[used] = np.hstack([jacobian[list(used)].T, np.eye(len(self.x))]), below
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "root": self._root.copy()}
@@ -122,89 +116,15 @@ class StochasticFilter(SquareRootFilter):
 
 
 class KalmanFilter(StochasticFilter):
-    """The Kalman filter, discretised exactly for each time step.
-
-    Once P has stopped changing, a step like the last one reuses its gain.
-    """
+    """The Kalman filter, discretised exactly for each time step: P ← Φ P Φᵀ + Q."""
 
     def __init__(self, system: LinearSystem, noise: Array, process_noise: Array) -> None:
         super().__init__(system, noise, process_noise)
         self._noise_over = lru_cache(maxsize=256)(partial(system.noise_over, process_noise))
-        self._plans = lru_cache(maxsize=256)(self._plan)
-        self._linear = system
-
-    def reset(self) -> None:
-        super().reset()
-        self._waiting: tuple[Array, float] | None = None
-        """A prediction that P does not show yet."""
-        self._pattern: tuple[float, tuple[int, ...]] | None = None
-        self._repeats = 0
-        self._earlier: Array | None = None
-        self._settled: Vector = []
-        self._settled_gain: Array = np.empty(0)
-
-    @property
-    def root(self) -> Array:
-        self._catch_up()
-        return super().root
-
-    def widen_uncertainty(self) -> None:
-        super().widen_uncertainty()
-        self._pattern, self._settled = None, []
 
     def predict(self, u: Vector, dt: float) -> None:
-        if self._waiting:
-            self._root = self.root
         self.x, transition = self.system.advance(self.x, u, dt)
-        self._waiting = transition, dt
-
-    def correct(self, errors: Vector, jacobian: Array, used: tuple[int, ...]) -> None:
-        pattern = (self._waiting[1], used) if self._waiting else None
-        if pattern is None or pattern != self._pattern:
-            self._repeats, self._earlier = 0, None
-        elif self._settled:
-            self._waiting = None
-            self.move(self._settled_gain.dot(errors))
-            return
-        if self._waiting and len(self._root) == len(self.x):
-            carry, rows, top = self._plans(self._waiting[1], used)
-            top[...] = self._root.dot(carry)
-            self._waiting = None
-            self._fold(rows, errors)
-        else:
-            self._catch_up()
-            super().correct(errors, jacobian, used)
-        self._pattern, self._settled = pattern, []
-        self._repeats += 1
-        if self._repeats % 32 == 0:
-            covariance, deviations = self.covariance, self.deviations()
-            allowed = 1e-12 * np.outer(deviations, deviations)
-            if self._earlier is not None and (np.abs(covariance - self._earlier) <= allowed).all():
-                self._settled, self._settled_gain = deviations, self.gain
-            self._earlier = covariance
-
-    def _plan(self, dt: float, used: tuple[int, ...]) -> tuple[Array, Array, Array]:
-        """For a prediction and correction in one: what U multiplies, the rows, and U's part."""
-        widen, noise = self._layout(self._linear.c, used)
-        carry = self._linear.over(dt)[0].T @ widen
-        rows = np.asfortranarray(np.vstack([carry, self._noise_over(dt) @ widen, noise]))
-        return carry, rows, rows[: len(carry)]
-
-    def deviations(self) -> Vector:
-        if self._waiting:
-            self._catch_up()
-        return self._settled or StochasticFilter.deviations(self)
-
-    def state(self) -> dict[str, Any]:
-        self._catch_up()
-        return super().state()
-
-    def _catch_up(self) -> None:
-        if self._waiting:
-            transition, dt = self._waiting
-            root = super().root
-            self._root = np.concatenate((root.dot(transition.T), self._noise_over(dt)))
-            self._waiting, self._pattern, self._settled = None, None, []
+        self._root = np.concatenate((self.root.dot(transition.T), self._noise_over(dt)))
 
 
 class ExtendedKalmanFilter(StochasticFilter):
@@ -216,11 +136,10 @@ class ExtendedKalmanFilter(StochasticFilter):
     def __init__(self, system: System, noise: Array, process_noise: Array, period: float) -> None:
         super().__init__(system, noise, process_noise)
         self._period = period
-        self._half_noise = lru_cache(maxsize=256)(lambda dt: process_noise * math.sqrt(dt / 2))
 
     def predict(self, u: Vector, dt: float) -> None:
-        pieces = min(round(dt / self._period), 32) or 1
-        half = self._half_noise(dt / pieces)
+        pieces = min(round(dt / self._period), _MOST_PIECES) or 1
+        half = self.process_noise * math.sqrt(dt / pieces / 2)
         for _ in range(pieces):
             self.x, transition = self.system.advance(self.x, u, dt / pieces)
             carried = np.concatenate((self.root, half)).dot(transition.T)
@@ -243,7 +162,7 @@ class HighGainObserver(SquareRootFilter):
     def predict(self, u: Vector, dt: float) -> None:
         self.x, transition = self.system.advance(self.x, u, dt)
         size, spread = len(self.x), self.system.spread
-        kept = math.exp(-min(dt / self._response_time, 20))
+        kept = decay(dt, self._response_time)
         # P would collapse for states that decay faster than θ / 2, and they would go uncorrected.
         # So they keep a floor, at which a sensor of such a state has a gain near 1 − kept.
         decayed = np.maximum(1 - transition.diagonal() ** 2, 1e-6)

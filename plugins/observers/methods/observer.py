@@ -12,6 +12,11 @@ from ...common.arrays import Array
 from ..systems.system import System, Vector
 
 
+def decay(dt: float, response_time: float) -> float:
+    """The part of an error that is to be left after `dt`. Never 0, as gains divide by it."""
+    return math.exp(-min(dt / response_time, 20))
+
+
 class Observer(ABC):
     """An estimate x that follows the system's model and is corrected by measurements."""
 

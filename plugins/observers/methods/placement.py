@@ -6,7 +6,6 @@ scan or a missing sensor does not make them unstable.
 """
 
 import cmath
-import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -18,7 +17,7 @@ from ...common.arrays import Array
 from ..systems.linear_system import LinearSystem
 from ..systems.system import System, Vector
 from .gains import placed_gain, pole_shifting_gain, switching_gain
-from .observer import Observer
+from .observer import Observer, decay
 
 
 class PlacingObserver(Observer):
@@ -73,9 +72,6 @@ class PlacingObserver(Observer):
         scaled_jacobian = jacobian[rows] * spread / self.noise_sd[rows, None]
         return transition * spread / spread[:, None], scaled_jacobian
 
-    def _decay(self, dt: float) -> float:
-        return math.exp(-min(dt / self._response_time, 20))
-
 
 class LuenbergerObserver(PlacingObserver):
     """`poles` are per second, with complex ones in conjugate pairs.
@@ -106,7 +102,9 @@ class LuenbergerObserver(PlacingObserver):
         if self._poles:
             gain = placed_gain(transition, jacobian, [cmath.exp(pole * dt) for pole in self._poles])
         else:
-            gain = pole_shifting_gain(transition, jacobian, self._decay(dt), len(self.x))
+            gain = pole_shifting_gain(
+                transition, jacobian, decay(dt, self._response_time), len(self.x)
+            )
         gain *= self.system.spread[:, None] / self.noise_sd[list(used)]
         return gain
 
@@ -125,7 +123,9 @@ class GeometricObserver(PlacingObserver):
 
     def _correction(self, errors: Vector, jacobian: Array, used: tuple[int, ...]) -> Array:
         transition, jacobian = self._scaled(self._transition, jacobian, used)
-        gain = pole_shifting_gain(transition, jacobian, self._decay(self._elapsed), self._order)
+        gain = pole_shifting_gain(
+            transition, jacobian, decay(self._elapsed, self._response_time), self._order
+        )
         scaled = errors / self.noise_sd[list(used)]
         return self._injection(transition, jacobian, gain, scaled, used) * self.system.spread
 

@@ -20,7 +20,6 @@ class Curve:
         self.weights = list(weights) or [0.0] * len(self._orders)
         if len(self.weights) != len(self._orders):
             raise ValueError(f"expected {len(self._orders)} weights, found {len(self.weights)}")
-        self._last: tuple[tuple[float, ...], list[float]] = ((), [])
 
     def prior(self) -> list[float]:
         """The expected size of each weight beside the first: higher orders matter less."""
@@ -28,12 +27,8 @@ class Curve:
 
     def terms(self, arguments: tuple[float, ...]) -> list[float]:
         """What each weight multiplies."""
-        # Most columns of a Jacobian leave the arguments as they were.
-        if arguments != self._last[0]:
-            tables = []
-            for value, low, high in zip(arguments, self.low, self.high, strict=True):
-                z = min(max(2 * (value - low) / (high - low) - 1, -1), 1) if high > low else 0.0
-                tables.append((1.0, z, 2 * z * z - 1, (4 * z * z - 3) * z))
-            terms = [prod(map(tuple.__getitem__, tables, order)) for order in self._orders]
-            self._last = arguments, terms
-        return self._last[1]
+        tables = []
+        for value, low, high in zip(arguments, self.low, self.high, strict=True):
+            z = min(max(2 * (value - low) / (high - low) - 1, -1), 1) if high > low else 0.0
+            tables.append((1.0, z, 2 * z * z - 1, (4 * z * z - 3) * z))
+        return [prod(map(tuple.__getitem__, tables, order)) for order in self._orders]

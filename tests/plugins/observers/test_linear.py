@@ -41,7 +41,8 @@ def test_covariance_settles_at_the_discrete_riccati_solution():
         outputs = bench.step({"u": 0, "y1": 0, "y2": 0})
     prior = solve_discrete_are(A.T, C.T, Q, R)
     gain = prior @ C.T @ np.linalg.inv(C @ prior @ C.T + R)
-    np.testing.assert_allclose(bench.plugin.robust.observer.gain, gain, rtol=1e-9)
+    covariance = bench.plugin.robust.observer.covariance
+    np.testing.assert_allclose(covariance @ C.T @ np.linalg.inv(R), gain, rtol=1e-9)
     deviations = np.sqrt(np.diag(prior - gain @ C @ prior))
     np.testing.assert_allclose(values(outputs, "x1_sd", "x2_sd", "x3_sd"), deviations, rtol=1e-9)
 
@@ -61,7 +62,6 @@ def test_equals_the_textbook_filter_with_holes_and_uneven_steps():
     random, bench = np.random.default_rng(0), Bench(Kalman, NOISY | UNIT_SPREAD)
     x, p, before = np.zeros(3), np.eye(3), None
     for k in range(700):
-        # The even stretch lets the gain settle, so the holes after it must unsettle it.
         rough = k < 50 or k > 600
         steps = random.integers(1, 4) if rough else 1
         u, y = random.normal(size=1), random.normal(size=2)
