@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from sidecut.agent.sdk import History, Quality
 from sidecut.agent.sdk.testing import Bench
+from sidecut.plugins.reconciliation.data.series import smoothed
 from sidecut.plugins.reconciliation.elman_plugin import Elman
 from sidecut.plugins.reconciliation.netddr_plugin import NetDdr
-from sidecut.plugins.reconciliation.series import smoothed
 from sidecut.simulators.column import PERIOD, REFLUX_LIMITS, Column
 from sidecut.simulators.numerics import held_levels
 from sidecut.simulators.tank import Tank, random_inflows

@@ -1,1 +1,6 @@
-"""Neural data reconciliation: the `elman` and `netddr` plugins."""
+"""Neural data reconciliation: the `elman` and `netddr` plugins.
+
+Read `elman_plugin` and `netddr_plugin` for the settings, `plugin` for what both do in a scan, then
+`training` and `model`. `data` cleans the history. `recurrent` holds the networks that are trained
+through time, and `state_space` the default form of `netddr`. `online` runs a model row by row.
+"""

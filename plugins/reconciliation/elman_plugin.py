@@ -6,7 +6,7 @@ from pydantic import Field
 
 from sidecut.agent.sdk import Settings, Tag
 
-from .model import Design
+from .model import Architecture
 from .plugin import MOST_TAGS, Reconciliation, Tags, distinct
 
 
@@ -34,6 +34,6 @@ class Elman(Reconciliation[ElmanSettings]):
     def tags(self) -> Tags:
         return Tags(self.settings.inputs)
 
-    def design(self) -> Design:
+    def architecture(self) -> Architecture:
         paper = self.settings.form == "paper"
-        return Design("paper_elman" if paper else "elman", self.settings.neurons)
+        return Architecture("paper_elman" if paper else "elman", self.settings.neurons)

@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..common.arrays import Array, Mask
 from ..common.versions import check_version
-from .calibration import Calibration
-from .dynamics import Dynamics
-from .elman import CorrectedElman, PaperElman
-from .netddr import NetDdrNetwork
-from .network import Array, Predictor, Weights
-from .tracker import Tracker
+from .online.alarm_limits import AlarmLimits
+from .recurrent.elman import CorrectedElman, PaperElman
+from .recurrent.network import OneStepPredictor, Weights
+from .recurrent.paper_netddr import NetDdrNetwork
+from .state_space.dynamics import Dynamics
+from .state_space.imm_ekf import ImmEkf
 
 VERSION = 1
 # The stored key of each field of a model's parts, in the fields' order.
@@ -21,10 +22,12 @@ _KEYS = {
     "calibration": "gain precise whiten drift_size jumps stand_in gate fast_spread slow_spread "
     "witness known_range inferable",
 }
+# Other weights are stored under their own names.
+_WEIGHT_KEYS = {"process_noise": "wander", "model_error": "haste", "step_probability": "chance"}
 
 
 @dataclass(frozen=True)
-class Design:
+class Architecture:
     """Which network to train. `delays` and `layers` are NetDDR's alone."""
 
     kind: Literal["elman", "paper_elman", "netddr", "paper_netddr"]
@@ -37,7 +40,7 @@ class Design:
 class Scaling:
     """Between engineering units and the network's."""
 
-    modelled: Array
+    modelled: Mask
     """Which tags the network holds: those that varied. The others are passed through."""
     centre: Array
     unit: Array
@@ -68,54 +71,58 @@ class Scaling:
         return scaled
 
 
-def build_network(design: Design, scaling: Scaling) -> Predictor:
+def build_network(architecture: Architecture, scaling: Scaling) -> OneStepPredictor:
     """The network of a design, without weights."""
-    sizes = (len(scaling.input_centre), design.delays, design.layers, design.neurons)
-    if design.kind == "netddr":
-        return Tracker(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
-    if design.kind == "paper_netddr":
+    sizes = (
+        len(scaling.input_centre),
+        architecture.delays,
+        architecture.layers,
+        architecture.neurons,
+    )
+    if architecture.kind == "netddr":
+        return ImmEkf(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
+    if architecture.kind == "paper_netddr":
         return NetDdrNetwork(scaling.reach, scaling.width, *sizes)
-    kind = PaperElman if design.kind == "paper_elman" else CorrectedElman
-    return kind(scaling.reach, design.neurons)
+    kind = PaperElman if architecture.kind == "paper_elman" else CorrectedElman
+    return kind(scaling.reach, architecture.neurons)
 
 
 @dataclass(frozen=True)
-class Model:
+class ReconciliationModel:
     """All that a `Reconciler` needs."""
 
-    design: Design
+    architecture: Architecture
     scaling: Scaling
     weights: Weights
-    calibration: Calibration
+    limits: AlarmLimits
     stuck_after: Array
     """For each modelled tag, the number of equal readings that makes it stuck."""
 
     def stored(self) -> dict[str, Any]:
         """As numbers, text and arrays."""
-        parts: dict[str, Any] = {
-            "design": self.design,
-            "scaling": self.scaling,
-            "calibration": self.calibration,
-        }
-        stored: dict[str, Any] = {
-            name: dict(zip(_KEYS[name].split(), astuple(part), strict=True))
-            for name, part in parts.items()
-        }
-        return stored | {
+
+        def keyed(name: str, part: Any) -> dict[str, Any]:
+            return dict(zip(_KEYS[name].split(), astuple(part), strict=True))
+
+        return {
             "version": VERSION,
-            "weights": self.weights,
+            "design": keyed("design", self.architecture),
+            "scaling": keyed("scaling", self.scaling),
+            "weights": {_WEIGHT_KEYS.get(name, name): w for name, w in self.weights.items()},
+            "calibration": keyed("calibration", self.limits),
             "stuck_after": self.stuck_after,
         }
 
     @classmethod
-    def load(cls, stored: dict[str, Any]) -> "Model":
+    def load(cls, stored: dict[str, Any]) -> "ReconciliationModel":
         """The inverse of `stored`."""
         check_version(stored, VERSION, "model")
         parts = {name: [stored[name][key] for key in keys.split()] for name, keys in _KEYS.items()}
+        names = {key: name for name, key in _WEIGHT_KEYS.items()}
         return cls(
-            Design(*parts["design"]),
+            Architecture(*parts["design"]),
             Scaling(*parts["scaling"]),
-            stored["weights"],
-            Calibration(*parts["calibration"]),
+            {names.get(key, key): matrix for key, matrix in stored["weights"].items()},
+            AlarmLimits(*parts["calibration"]),
             stored["stuck_after"],
         )

@@ -7,11 +7,11 @@ from pydantic import Field
 
 from sidecut.agent.sdk import Settings, Tag
 
-from .dynamics import Dynamics
-from .model import Design
-from .netddr import NetDdrNetwork
-from .network import flatten
+from .model import Architecture
 from .plugin import MOST_TAGS, Reconciliation, Tags, distinct
+from .recurrent.network import flatten
+from .recurrent.paper_netddr import NetDdrNetwork
+from .state_space.dynamics import Dynamics
 
 MOST_WEIGHTS = 3000
 
@@ -70,7 +70,7 @@ class NetDdr(Reconciliation[NetDdrSettings]):
     def tags(self) -> Tags:
         return Tags(self.settings.measured, self.settings.inputs, self.settings.reference)
 
-    def design(self) -> Design:
+    def architecture(self) -> Architecture:
         settings = self.settings
         kind: Final = "paper_netddr" if settings.form == "paper" else "netddr"
-        return Design(kind, settings.neurons, settings.delays, settings.layers)
+        return Architecture(kind, settings.neurons, settings.delays, settings.layers)

@@ -26,12 +26,12 @@ from sidecut.agent.sdk import (
 from ..common.errors import TooLittleData
 from ..common.grid import on_grid
 from ..common.versions import check_version
-from .faults import Sensor
-from .model import Design, Model
-from .network import flatten
-from .reconciler import Reconciled, Reconciler
-from .rows import Rows
-from .series import LONGEST_GAP
+from .data.rows import TrainingRows
+from .data.series import LONGEST_GAP
+from .model import Architecture, ReconciliationModel
+from .online.faults import Sensor
+from .online.reconciler import Reconciled, Reconciler
+from .recurrent.network import flatten
 from .training import MOST_ROWS, train
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -41,7 +41,7 @@ _STATE_VERSION = 1
 _WARM_UP_ROWS = 240
 _MOST_LANES = 20
 _ROWS_BETWEEN_EVENTS = 100
-_ASTRAY = "the measurements have left the model"
+_MISMATCH = "the measurements have left the model"
 _NO_MODEL = "there is no model yet: it is trained in the background, given enough history"
 _FAULTS = {
     Sensor.HELD_BACK: "jumped further than the model expects",
@@ -77,7 +77,7 @@ class Reconciliation(Estimator[SettingsT]):
         """The tags in the settings."""
 
     @abstractmethod
-    def design(self) -> Design:
+    def architecture(self) -> Architecture:
         """The network that the settings ask for."""
 
     def setup(self) -> None:
@@ -115,14 +115,14 @@ class Reconciliation(Estimator[SettingsT]):
         table = history.matrix([tag for part in self._tags for tag in part])[recorded]
         table = on_grid(times, table, lanes * self.period, LONGEST_GAP)[-MOST_ROWS:]
         measured, inputs, reference = np.hsplit(table, [len(self._tags.measured), len(self._read)])
-        rows = Rows(measured, inputs, reference if reference.size else measured * np.nan)
+        rows = TrainingRows(measured, inputs, reference if reference.size else measured * np.nan)
         comparable = current is not None and current["lanes"] == lanes
         try:
             result = train(
-                self.design(),
+                self.architecture(),
                 rows,
                 self._read,
-                Model.load(current) if current and comparable else None,
+                ReconciliationModel.load(current) if current and comparable else None,
             )
         except TooLittleData as error:
             raise NotReady(str(error)) from None
@@ -141,15 +141,15 @@ class Reconciliation(Estimator[SettingsT]):
         return Trained(model, promote, reason, result.scores, tables, dropped)
 
     def adopt(self, model: State) -> None:
-        loaded = Model.load(model)
+        loaded = ReconciliationModel.load(model)
         lanes = [Reconciler(loaded) for _ in range(model["lanes"])]
         self._warm_up(lanes)
         if self._lanes:
             # A new model does not mend a sensor.
             old, biased = self._lanes[0], np.zeros(len(self._tags.measured), bool)
-            biased[old.model.scaling.modelled] = old.monitor.biased
+            biased[old.model.scaling.modelled] = old.detector.biased
             for lane in lanes:
-                lane.monitor.biased |= biased[loaded.scaling.modelled]
+                lane.detector.biased |= biased[loaded.scaling.modelled]
         self._lanes = lanes
         self._model_id = hashlib.sha256(flatten(loaded.weights).tobytes()).hexdigest()
 
@@ -226,7 +226,7 @@ class Reconciliation(Estimator[SettingsT]):
             for tag, code in zip(self._tags.measured, result.sensors.tolist(), strict=True)
             if code in _FAULTS
         }
-        doubt = next(iter(faults.values()), _ASTRAY if result.astray else "")
+        doubt = next(iter(faults.values()), _MISMATCH if result.mismatch else "")
         outputs = {}
         for tag, value in zip(self._tags.measured, result.values.tolist(), strict=True):
             if math.isnan(value):
@@ -251,14 +251,14 @@ class Reconciliation(Estimator[SettingsT]):
             elif code == Sensor.WORKING and self._reported.pop(tag, ""):
                 self.event(f"{tag} has recovered and is used again")
         # No tag has the empty name.
-        if lasting and result.astray and "" not in self._reported and self._due("", time):
-            self._reported[""] = _ASTRAY
+        if lasting and result.mismatch and "" not in self._reported and self._due("", time):
+            self._reported[""] = _MISMATCH
             self.event(
-                f"{_ASTRAY}, with no single sensor to blame, and the estimates follow them: if "
+                f"{_MISMATCH}, with no single sensor to blame, and the estimates follow them: if "
                 "the process has changed, train again",
                 "warning",
             )
-        elif lasting and not result.astray and self._reported.pop("", ""):
+        elif lasting and not result.mismatch and self._reported.pop("", ""):
             self.event("the measurements agree with the model again")
 
     def _due(self, key: str, time: float) -> bool:

@@ -5,26 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..common.errors import TooLittleData
-from . import series
-from .calibration import calibrate
-from .model import Design, Model, Scaling, build_network
-from .network import Array, Network, Predictor, Weights, predictions
-from .recipes import SETTLING_ROWS, FromMeasurements, FromReferences, Recipe
-from .rows import FEWEST_ROWS, Rows
-from .series import Windows
-from .tracker import Tracker
-from .tracker_recipe import ByLikelihood
+from .data import series
+from .data.rows import FEWEST_ROWS, TrainingRows
+from .data.series import Windows
+from .model import Architecture, ReconciliationModel, Scaling, build_network
+from .online.alarm_limits import calibrate
+from .recurrent.network import Network, OneStepPredictor, Weights, predictions
+from .recurrent.train import SETTLING_ROWS, FitMethod, FromMeasurements, FromReferences
+from .state_space.imm_ekf import ImmEkf
+from .state_space.train import ByLikelihood
 
 MOST_ROWS = 6000
 _HELD_OUT = 0.15
 
 
 @dataclass(frozen=True)
-class Result:
+class TrainingResult:
     """A model, and how it did on the newest rows before it had learned them."""
 
-    model: Model
+    model: ReconciliationModel
     better: bool
     """No worse than the current model, if there is one."""
     reason: str
@@ -34,8 +35,12 @@ class Result:
 
 
 def train(
-    design: Design, rows: Rows, names: Sequence[str], current: Model | None = None, seed: int = 0
-) -> Result:
+    architecture: Architecture,
+    rows: TrainingRows,
+    names: Sequence[str],
+    current: ReconciliationModel | None = None,
+    seed: int = 0,
+) -> TrainingResult:
     """Fit a network to rows in engineering units; `names` are the measurements' and inputs'.
 
     The network first learns without the newest rows, and is compared with `current` on those.
@@ -50,13 +55,13 @@ def train(
             f"stretches of over {SETTLING_ROWS} rows with no gap over {series.LONGEST_GAP} rows"
         )
     scaling = rows.scaling()
-    scaled, network = rows.scaled(scaling), build_network(design, scaling)
+    scaled, network = rows.scaled(scaling), build_network(architecture, scaling)
     everything = range(len(rows.measured))
     split = int(usable[int(len(usable) * (1 - _HELD_OUT))])
     held_out = Windows.tile(parts, everything[split:], 200, SETTLING_ROWS, np.zeros(1))
 
-    def errors(design: Design, scaling: Scaling, weights: Weights) -> Array:
-        return _errors_of(design, scaling, weights, rows, held_out)
+    def errors(architecture: Architecture, scaling: Scaling, weights: Weights) -> Array:
+        return _errors_of(architecture, scaling, weights, rows, held_out)
 
     plain = _filter_errors(rows, split, held_out)
 
@@ -66,20 +71,22 @@ def train(
         ratios = np.maximum(each[judged] / plain[judged], 1e-3)
         return float(np.exp(np.log(ratios).mean())) if judged.any() else 1.0
 
-    recipe = _recipe(network, scaled, parts, np.random.default_rng(seed))
-    candidate = recipe.fit(everything[:split], lambda w: score(errors(design, scaling, w)))
-    own = errors(design, scaling, candidate)
+    method = _fit_method(network, scaled, parts, np.random.default_rng(seed))
+    candidate = method.fit(everything[:split], lambda w: score(errors(architecture, scaling, w)))
+    own = errors(architecture, scaling, candidate)
     scores = {"error_ratio": score(own)}
     reason = f"its held-out prediction error is {score(own):.2f} of an exponential filter's"
     better = True
     if current is not None:
-        former = score(errors(current.design, current.scaling, current.weights))
+        former = score(errors(current.architecture, current.scaling, current.weights))
         scores["active_error_ratio"], better = former, score(own) <= former
         reason += f", and the active model's {former:.2f}"
 
     windows = Windows.tile(parts, everything, 250, SETTLING_ROWS, np.zeros(1))
-    finished = [candidate, recipe.finish(candidate, everything)] if better else [candidate]
-    weights = min(finished, key=lambda w: score(_errors_of(design, scaling, w, rows, windows)))
+    finished = [candidate, method.finish(candidate, everything)] if better else [candidate]
+    weights = min(
+        finished, key=lambda w: score(_errors_of(architecture, scaling, w, rows, windows))
+    )
     noise = np.array([series.noise_variance(column) for column in scaled.measured.T])
     reference = windows.take(scaled.reference)
     limits = calibrate(network, weights, windows, scaled.batch(windows), reference, noise)
@@ -95,26 +102,26 @@ def train(
             "noise": float(np.sqrt(noise[index]) * scaling.unit[index]),
             "prediction error": float(own[tag]),
             "exponential filter": float(plain[tag]),
-            "bias check": "yes" if limits.witness[:, index].any() else "no",
+            "bias check": "yes" if limits.coupling[:, index].any() else "no",
         }
     headings = table[int(scaling.modelled.argmax())]
     table = [{heading: row.get(heading, "") for heading in headings} for row in table]
     unreferenced = [name for name, has in zip(names, referenced, strict=False) if not has]
-    model = Model(design, scaling, weights, limits, stuck_after)
-    return Result(model, better, reason, scores, table, unreferenced)
+    model = ReconciliationModel(architecture, scaling, weights, limits, stuck_after)
+    return TrainingResult(model, better, reason, scores, table, unreferenced)
 
 
-def _recipe(
-    network: Predictor, rows: Rows, parts: list[range], random: np.random.Generator
-) -> Recipe:
-    if isinstance(network, Tracker):
+def _fit_method(
+    network: OneStepPredictor, rows: TrainingRows, parts: list[range], random: np.random.Generator
+) -> FitMethod:
+    if isinstance(network, ImmEkf):
         return ByLikelihood(network, rows, parts, random)
     assert isinstance(network, Network)
     kind = FromReferences if np.isfinite(rows.reference).any() else FromMeasurements
     return kind(network, rows, parts, random)
 
 
-def _errors(predicted: Array, rows: Rows, windows: Windows) -> Array:
+def _errors(predicted: Array, rows: TrainingRows, windows: Windows) -> Array:
     """The RMS of each tag's scored predictions, against its reference if that is known there."""
     scored = windows.scored_rows()
     precise = np.isfinite(rows.reference[scored]).sum(0) >= 20
@@ -124,19 +131,23 @@ def _errors(predicted: Array, rows: Rows, windows: Windows) -> Array:
 
 
 def _errors_of(
-    design: Design, scaling: Scaling, weights: Weights, rows: Rows, windows: Windows
+    architecture: Architecture,
+    scaling: Scaling,
+    weights: Weights,
+    rows: TrainingRows,
+    windows: Windows,
 ) -> Array:
     scaled = rows.scaled(scaling)
-    predicted = predictions(build_network(design, scaling), weights, scaled.batch(windows))
+    predicted = predictions(build_network(architecture, scaling), weights, scaled.batch(windows))
     # A tag that the model passes through is predicted by its last value.
-    errors = _errors(series.held(rows.measured)[windows.scored_rows() - 1], rows, windows)
+    errors = _errors(series.forward_filled(rows.measured)[windows.scored_rows() - 1], rows, windows)
     errors[scaling.modelled] = scaling.unit * _errors(windows.gather(predicted), scaled, windows)
     return errors
 
 
-def _filter_errors(rows: Rows, split: int, windows: Windows) -> Array:
+def _filter_errors(rows: TrainingRows, split: int, windows: Windows) -> Array:
     """The errors of the exponential filters that did best before row `split`."""
-    filled = series.held(rows.measured)
+    filled = series.forward_filled(rows.measured)
     filtered = np.column_stack(
         [
             column[0] + series.smoothed(column - column[0], series.best_filter(column[:split])[0])

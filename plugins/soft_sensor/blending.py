@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..common.arrays import Array
-from .model import Record
+from .model import Backtest
 
 COVERAGE = 0.9
 # In results: how soon past errors count half, for the weights and for the interval.
@@ -25,20 +25,20 @@ def capped_errors(values: Array, estimates: Array) -> Array:
     return scaled
 
 
-def blend_shares(record: Record) -> Array:
+def blend_shares(backtest: Backtest) -> Array:
     """Weights that sum to 1 and fall steeply with each member's recent error.
 
-    They are averaged over resamplings of the record, so that one upset does not decide it all.
+    They are averaged over resamplings of the backtest, so that one upset does not decide it all.
     Least-squares weights would follow noise, as the members' errors are much alike.
     """
-    count, members = record.estimates.shape
+    count, members = backtest.estimates.shape
     if members == 1 or count == 0:
         return np.full(members, 1 / members)
-    errors = np.abs(capped_errors(record.values, record.estimates))
+    errors = np.abs(capped_errors(backtest.values, backtest.estimates))
     runs = np.arange(count)[::-1] // _RUN
     draws = np.random.default_rng(0).exponential(size=(runs[0] + 1, _RESAMPLINGS))[runs].T
     losses = (draws * _recency(count, _SHARE_HALF_LIFE)) @ errors**1.5 + 1e-60
-    # A longer record is better evidence.
+    # A longer backtest is better evidence.
     each = (losses.min(axis=1, keepdims=True) / losses) ** np.sqrt(min(count, 150))
     shares: Array = (each / each.sum(axis=1, keepdims=True)).mean(axis=0)
     shares[shares < 0.02] = 0.0
@@ -52,14 +52,14 @@ def blend(estimates: Array, spreads: Array, shares: Array) -> tuple[Array, Array
     return value, np.sqrt(variance)
 
 
-def interval_width(record: Record, shares: Array) -> float:
+def interval_width(backtest: Backtest, shares: Array) -> float:
     """The multiple of the expected standard deviation that held 90 % of recent errors."""
-    count = len(record.values)
+    count = len(backtest.values)
     if count == 0:
         return 3.0
-    value, spread = blend(record.estimates, record.spreads, shares)
-    scores = np.abs(value - record.values) / np.maximum(spread, 1e-300)
-    # In a short record one blunder would set the width.
+    value, spread = blend(backtest.estimates, backtest.spreads, shares)
+    scores = np.abs(value - backtest.values) / np.maximum(spread, 1e-300)
+    # In a short backtest one blunder would set the width.
     scores = np.minimum(scores, 8 * np.quantile(scores, 0.6))
     order = np.argsort(scores)
     weights = _recency(count, _WIDTH_HALF_LIFE)[order]

@@ -1,4 +1,4 @@
-"""A trained soft sensor: its members, how they are blended, and its record of past errors."""
+"""A trained soft sensor: its members, how they are blended, and its backtest."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ..common.arrays import Array, Mask
-from .drift import Belief, Drift, advance, ignorance
-from .features import Layout
-from .gaussian import Tuning
-from .member import Member
-from .samples import Past, Samples, newest_reported, noise_factor, unsteadiness
+from .inputs.features import FeatureMap
+from .inputs.samples import InputHistory, Samples, newest_reported, noise_factor, unsteadiness
+from .regression.bias_filter import BiasEstimate, BiasModel, advance, prior_bias
+from .regression.gaussian_process import KernelParameters
+from .regression.regressor import Regressor
 
 RECENT = 40
 """How many of the newest results the correction uses."""
@@ -20,7 +20,7 @@ _CURVE_TRUST = 0.25
 
 
 @dataclass(frozen=True)
-class Record:
+class Backtest:
     """What each member estimated for results before it knew them."""
 
     sampled_at: Array
@@ -30,29 +30,29 @@ class Record:
     spreads: Array
     """The standard deviation that each member expected of its error; the same shape."""
 
-    def __getitem__(self, which: slice | Mask | np.ndarray) -> "Record":
-        return Record(*(getattr(self, field.name)[which] for field in fields(self)))
+    def __getitem__(self, which: slice | Mask | np.ndarray) -> "Backtest":
+        return Backtest(*(getattr(self, field.name)[which] for field in fields(self)))
 
-    def joined(self, other: "Record") -> "Record":
+    def joined(self, other: "Backtest") -> "Backtest":
         """Both, in sampling order."""
         names = [field.name for field in fields(self)]
-        both = Record(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        both = Backtest(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
         return both[np.argsort(both.sampled_at)]
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Hyperparameters:
     """What tuning decides. Given this, a model is fitted to results in closed form."""
 
-    layout: Layout
+    feature_map: FeatureMap
     tolerance: float
     """How old the newest row may be at a sampling time, in seconds."""
-    processes: dict[str, Tuning]
+    kernels: dict[str, KernelParameters]
     base: str
     """The process whose scale and view of the results the simple members take."""
     components: dict[str, int]
-    drifts: dict[str, Drift]
-    network: Member | None
+    drifts: dict[str, BiasModel]
+    network: Regressor | None
     influence: Array
     """Each used input's share in the variation of the linear model."""
     usual_speed: float
@@ -61,9 +61,9 @@ class Recipe:
     tuned_until: float
     """The sampling time of the newest result that it has seen."""
 
-    def samples(self, past: Past) -> Samples:
+    def samples(self, past: InputHistory) -> Samples:
         """The results, with those from unsteady operation counting for less."""
-        samples = Samples.pair(past, self.layout, self.tolerance)
+        samples = Samples.pair(past, self.feature_map, self.tolerance)
         speed = unsteadiness(samples.features, self.influence)
         return replace(samples, noise=noise_factor(speed, self.usual_speed))
 
@@ -72,7 +72,7 @@ class Recipe:
 class Ensemble:
     """Fitted members, and the ranges of inputs and results that they were fitted on."""
 
-    members: dict[str, Member]
+    members: dict[str, Regressor]
     input_low: Array
     input_high: Array
     lowest: float
@@ -86,28 +86,28 @@ class Ensemble:
         return np.minimum(np.maximum(features, self.input_low - margin), self.input_high + margin)
 
     def estimate(
-        self, member: Member, explained: float, belief: Belief, time: float
+        self, member: Regressor, explained: float, bias: BiasEstimate, time: float
     ) -> tuple[float, float]:
         """One member's estimate in the lab's unit, and the standard deviation it expects."""
-        belief = advance(member.drift, belief, time)
+        bias = advance(member.drift, bias, time)
         target = member.target
-        value = target.back(explained + belief.mean)
+        value = target.back(explained + bias.mean)
         # A lab result beyond the training range must still correct the estimate in full.
-        shift = target.back(belief.mean) - target.back(0.0)
+        shift = target.back(bias.mean) - target.back(0.0)
         low, high = self.lowest + min(shift, 0.0), self.highest + max(shift, 0.0)
         inside = min(max(value, low), high)
         # Only a straight line can be trusted beyond the results that it has seen.
         trust = _CURVE_TRUST if target.logarithmic or member.coefficients.size else 1.0
         reach = _ESTIMATE_REACH * (self.highest - self.lowest)
         value = inside + min(max(trust * (value - inside), -reach), reach)
-        return value, math.sqrt(belief.variance + member.drift.noise) * target.unit_at(value)
+        return value, math.sqrt(bias.variance + member.drift.noise) * target.unit_at(value)
 
-    def belief(self, member: Member, samples: Samples) -> Belief:
-        """A member's belief about its drift after these results."""
+    def bias(self, member: Regressor, samples: Samples) -> BiasEstimate:
+        """A member's bias after these results."""
         samples = replace(samples, features=self.limited(samples.features))
-        return (member.follow(samples)[1] or [ignorance(member.drift)])[-1]
+        return (member.filter_bias(samples)[1] or [prior_bias(member.drift)])[-1]
 
-    def test(self, samples: Samples, tested: Mask) -> Record:
+    def test(self, samples: Samples, tested: Mask) -> Backtest:
         """Estimate the `tested` results, each corrected by those reported before its sampling."""
         tested = tested & (samples.censored == 0)
         first = max(int(tested.argmax()) - RECENT, 0)
@@ -116,22 +116,22 @@ class Ensemble:
         before = newest_reported(samples.sampled_at, samples.reported_at)
         table = np.empty((2, int(tested.sum()), len(self.members)))
         for column, member in enumerate(self.members.values() if tested.any() else ()):
-            explained, beliefs = member.follow(samples)
-            beliefs.append(ignorance(member.drift))
+            explained, biases = member.filter_bias(samples)
+            biases.append(prior_bias(member.drift))
             for row, index in enumerate(np.flatnonzero(tested)):
                 table[:, row, column] = self.estimate(
-                    member, explained[index], beliefs[before[index]], samples.sampled_at[index]
+                    member, explained[index], biases[before[index]], samples.sampled_at[index]
                 )
-        return Record(samples.sampled_at[tested], samples.values[tested], table[0], table[1])
+        return Backtest(samples.sampled_at[tested], samples.values[tested], table[0], table[1])
 
 
 @dataclass(frozen=True)
-class Model:
+class SoftSensorModel:
     """All that is stored of a training."""
 
-    recipe: Recipe
+    tuning: Hyperparameters
     ensemble: Ensemble
-    record: Record
+    backtest: Backtest
     shares: Array
     """Each member's weight in the estimate."""
     width: float

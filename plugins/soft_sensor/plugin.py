@@ -27,14 +27,14 @@ from sidecut.agent.sdk import (
 from ..common.arrays import Array
 from ..common.errors import TooLittleData
 from ..common.versions import check_version
-from .formulas import Formula, parse_formula
-from .model import RECENT, Model
-from .rate_limit import LastEstimate
-from .samples import Past
+from .inputs.formulas import Formula, parse_formula
+from .inputs.samples import InputHistory
+from .model import RECENT, SoftSensorModel
+from .online.estimate import CorrectedModel, RecentRows
+from .online.rate_limit import LastEstimate
 from .storage import from_state, to_state
-from .tables import input_table, member_table
-from .tracking import Rows, Tracker
-from .training import LEAST_RESULTS, MOST_RESULTS, Trainer
+from .training.tables import input_table, member_table
+from .training.trainer import LEAST_RESULTS, MOST_RESULTS, SoftSensorTrainer
 
 MOST_INPUTS = 100
 _STATE_VERSION = 2
@@ -98,11 +98,11 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         # Fast scans are thinned, so that a training reads at most some millions of values.
         finest = self._horizon / min(max(10_000 // len(self._tags), 240), 1440)
         self._resolution = finest if self.period < finest else 0.0
-        self._rows = Rows(len(self._names), self._horizon, self._resolution)
+        self._rows = RecentRows(len(self._names), self._horizon, self._resolution)
         self._history = History(0.0)
-        self._past: Past | None = None
-        self._model: Model | None = None
-        self._tracker: Tracker | None = None
+        self._past: InputHistory | None = None
+        self._model: SoftSensorModel | None = None
+        self._corrected: CorrectedModel | None = None
         self._transfer = 0.0
         """What is left of the difference between the models before and after a change."""
         self._transfer_time = min(120.0, 30 * self.period)
@@ -127,7 +127,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
 
     def adopt(self, model: State) -> None:
         adopted = from_state(model)
-        if adopted.recipe.layout.used.max() >= len(self._names):
+        if adopted.tuning.feature_map.used.max() >= len(self._names):
             raise ValueError("the model was trained on other inputs")
         self._model = adopted
 
@@ -142,7 +142,9 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._last = LastEstimate.load(state["last"]) if state.get("last") else None
 
     def train(self, history: History, current: State | None) -> Trained:
-        trainer = Trainer(self.settings.model, max(self.period, self._resolution), self._horizon)
+        trainer = SoftSensorTrainer(
+            self.settings.model, max(self.period, self._resolution), self._horizon
+        )
         try:
             in_use = from_state(current) if current else None
         except ValueError:
@@ -153,7 +155,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         except TooLittleData as lack:
             raise NotReady(f"no model of {self.settings.lab} yet: {lack}") from None
         tables = {"Inputs": input_table(outcome, self._names), "Models": member_table(outcome)}
-        used, reason = outcome.model.recipe.layout.used, outcome.reason
+        used, reason = outcome.model.tuning.feature_map.used, outcome.reason
         dropped = [name for index, name in enumerate(self._names) if index not in used]
         missing = np.isnan(past.present(outcome.model.learned[:, 0])).mean(axis=0)
         for index in used[missing[used] > 0.5]:
@@ -168,22 +170,22 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         if self._model is None:
             raise NotReady(self._waiting())
         self._transfer *= math.exp(-scan.dt / self._transfer_time)
-        tracker = self._track(self._model, smoothly=scan.dt <= _SLOW_SCAN)
-        quality, reason = self._judge(tracker, readings)
+        corrected = self._update(self._model, smoothly=scan.dt <= _SLOW_SCAN)
+        quality, reason = self._judge(corrected, readings)
         times, table = self._rows.times, self._rows.table
-        estimate, below, above = tracker.estimate(times, table, scan.time)
-        self._warn_of_large_correction(tracker)
+        estimate, below, above = corrected.estimate(times, table, scan.time)
+        self._warn_of_large_correction(corrected)
         unbounded = estimate + self._transfer
-        value = unbounded - self._withheld(tracker, scan.time)
+        value = unbounded - self._withheld(corrected, scan.time)
         if math.isfinite(value):
             self._last = LastEstimate(
                 times,
                 table,
-                tracker.results,
+                corrected.results,
                 estimate,
                 value - estimate,
                 (below + above) / 2,
-                tracker,
+                corrected,
             )
         # While a correction is withheld, either the old level or the new one may be right.
         return {
@@ -192,47 +194,47 @@ class SoftSensor(Estimator[SoftSensorSettings]):
             "high": Value(max(value, unbounded) + above, quality, reason),
         }
 
-    def _withheld(self, tracker: Tracker, time: float) -> float:
+    def _withheld(self, corrected: CorrectedModel, time: float) -> float:
         last, per_hour = self._last, self.settings.max_correction
         if last is None or per_hour is None:
             return 0.0
         # A gap earns no more than one scan does, and a quick restart less.
         elapsed = min(max(time - float(last.times[-1]), 0.0), self.period)
-        return last.withheld(tracker, self._transfer, time, per_hour * elapsed / 3600)
+        return last.withheld(corrected, self._transfer, time, per_hour * elapsed / 3600)
 
-    def _warn_of_large_correction(self, tracker: Tracker) -> None:
+    def _warn_of_large_correction(self, corrected: CorrectedModel) -> None:
         last, lab, per_hour = self._last, self.settings.lab, self.settings.max_correction
-        if last is None or last.model is tracker:
+        if last is None or last.model is corrected:
             return
-        size = last.correction(tracker, last.times[-1])
+        size = last.correction(corrected, last.times[-1])
         # Results that never change give an interval as narrow as the rounding errors.
         if abs(size) > max(last.half_width, 1e-9 * (1 + abs(last.estimate))):
             unit = f" {self.units[lab]}" if self.units.get(lab) else ""
             pace = f"at {per_hour:g} an hour" if per_hour else "in full, without `max_correction`"
+            causes = _listed(last.changes(corrected.results)) or "a change of model"
             self.event(
                 f"the estimate of {lab} is corrected by {size:+.3g}{unit}, more than its interval "
-                f"of ±{last.half_width:.3g}, after "
-                f"{_listed(last.changes(tracker.results)) or 'a change of model'}. The correction "
-                f"is applied {pace}: check that it is right",
+                f"of ±{last.half_width:.3g}, after {causes}. The correction is applied {pace}: "
+                "check that it is right",
                 "warning",
             )
 
-    def _track(self, model: Model, *, smoothly: bool) -> Tracker:
+    def _update(self, model: SoftSensorModel, *, smoothly: bool) -> CorrectedModel:
         """Take in new results at once, and a new model without a bump."""
-        tracker = self._tracker
+        corrected = self._corrected
         if self._past is None:
             self._past = self._read(self._history)
-            tracker = Tracker(tracker.model, self._past) if tracker else None
-        if tracker is None or tracker.model is not model:
-            before, tracker = tracker, Tracker(model, self._past)
+            corrected = CorrectedModel(corrected.model, self._past) if corrected else None
+        if corrected is None or corrected.model is not model:
+            before, corrected = corrected, CorrectedModel(model, self._past)
             if before is not None and smoothly:
                 now = self._rows.times, self._rows.table, self._rows.times[-1]
-                self._transfer += before.estimate(*now)[0] - tracker.estimate(*now)[0]
-        self._tracker = tracker
-        return tracker
+                self._transfer += before.estimate(*now)[0] - corrected.estimate(*now)[0]
+        self._corrected = corrected
+        return corrected
 
-    def _judge(self, tracker: Tracker, readings: dict[Tag, Value]) -> tuple[Quality, str]:
-        rows, used = self._rows, tracker.model.recipe.layout.used
+    def _judge(self, corrected: CorrectedModel, readings: dict[Tag, Value]) -> tuple[Quality, str]:
+        rows, used = self._rows, corrected.model.tuning.feature_map.used
         doubts: list[str] = []
         dead = np.isnan(rows.table[-1, used])
         for index, is_dead in zip(used.tolist(), dead.tolist(), strict=True):
@@ -243,14 +245,14 @@ class SoftSensor(Estimator[SoftSensorSettings]):
                     doubts.append(f"{tag} is {quality}" + (f": {reason}" if reason else ""))
             if is_dead and len(doubts) == known:
                 doubts.append(f"{self._names[index]} has no finite value")
-        if doubts and dead.any() and (dead.all() or tracker.lost(dead) > 0.5):
+        if doubts and dead.any() and (dead.all() or corrected.lost(dead) > 0.5):
             raise NotReady(f"the inputs that matter most are missing: {_listed(doubts)}")
         # One noisy sample must not stop a controller, but slow scans cannot wait for three.
-        outside = tracker.outside(rows.table[-3 if self.period <= _SLOW_SCAN else -1 :])
-        for position in np.flatnonzero(outside & (tracker.model.influence > 0.1 / len(used))):
+        outside = corrected.outside(rows.table[-3 if self.period <= _SLOW_SCAN else -1 :])
+        for position in np.flatnonzero(outside & (corrected.model.influence > 0.1 / len(used))):
             doubts.append(
                 f"{self._names[used[position]]} is outside its training range, "
-                f"{tracker.trained_low[position]:.4g} to {tracker.trained_high[position]:.4g}"
+                f"{corrected.trained_low[position]:.4g} to {corrected.trained_high[position]:.4g}"
             )
         return (Quality.UNCERTAIN, _listed(doubts)) if doubts else (Quality.GOOD, "")
 
@@ -268,13 +270,13 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         derived = [formula(columns) for formula in self.settings.derived.values()]
         return np.column_stack([table[:, : len(self.settings.inputs)], *derived])
 
-    def _read(self, history: History) -> Past:
+    def _read(self, history: History) -> InputHistory:
         side = {"": 0.0, "<": -1.0, ">": 1.0}
         labs = [
             (lab.sampled_at, lab.reported_at, lab.value, side[lab.censored]) for lab in history.labs
         ]
         table = self._inputs(history.matrix(self._tags))
-        return Past(history.times, table, *np.reshape(labs, (len(labs), 4)).T)
+        return InputHistory(history.times, table, *np.reshape(labs, (len(labs), 4)).T)
 
 
 def _listed(doubts: list[str]) -> str:

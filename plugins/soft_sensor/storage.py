@@ -6,46 +6,46 @@ from typing import Any
 import numpy as np
 
 from ..common.versions import check_version
-from .drift import Drift
-from .features import Layout
-from .gaussian import Tuning
-from .member import Member, Target
-from .model import Ensemble, Model, Recipe, Record
-from .samples import Samples
+from .inputs.features import FeatureMap
+from .inputs.samples import Samples
+from .model import Backtest, Ensemble, Hyperparameters, SoftSensorModel
+from .regression.bias_filter import BiasModel
+from .regression.gaussian_process import KernelParameters
+from .regression.regressor import Regressor, TargetScale
 
 VERSION = 1
 # For each class, its stored name and a key for each of its fields, in the fields' order.
 _FORMAT: dict[type, tuple[str, str]] = {
-    Model: ("Model", "recipe ensemble record shares width influence learned tried_at"),
-    Recipe: (
+    SoftSensorModel: ("Model", "recipe ensemble record shares width influence learned tried_at"),
+    Hyperparameters: (
         "Recipe",
         "layout tolerance processes base components drifts network influence usual_speed archive "
         "tuned_until",
     ),
     Ensemble: ("Ensemble", "members input_low input_high lowest highest turn"),
-    Record: ("Record", "sampled_at values estimates spreads"),
-    Layout: ("Layout", "used center scale floor ceiling correlation edges"),
+    Backtest: ("Record", "sampled_at values estimates spreads"),
+    FeatureMap: ("Layout", "used center scale floor ceiling correlation edges"),
     Samples: ("Samples", "sampled_at reported_at values censored features last_lab noise"),
-    Tuning: ("Tuning", "target curved gap parameters projection"),
-    Member: (
+    KernelParameters: ("Tuning", "target curved gap parameters projection"),
+    Regressor: (
         "Member",
         "target drift intercept weights projection coefficients points offsets lab_weights",
     ),
-    Target: ("Target", "logarithmic center scale origin least most"),
-    Drift: ("Drift", "fast_variance fast_time slow_variance slow_time noise"),
+    TargetScale: ("Target", "logarithmic center scale origin least most"),
+    BiasModel: ("Drift", "fast_variance fast_time slow_variance slow_time noise"),
 }
 _CLASSES = {name: (kind, keys) for kind, (name, keys) in _FORMAT.items()}
 
 
-def to_state(model: Model) -> dict[str, Any]:
+def to_state(model: SoftSensorModel) -> dict[str, Any]:
     """The model as dicts, lists, numbers and arrays."""
     return {"version": VERSION, "model": _encode(model)}
 
 
-def from_state(state: dict[str, Any]) -> Model:
+def from_state(state: dict[str, Any]) -> SoftSensorModel:
     """The model that `to_state` was given."""
     check_version(state, VERSION, "model")
-    model: Model = _decode(state["model"])
+    model: SoftSensorModel = _decode(state["model"])
     return model
 
 

@@ -9,7 +9,7 @@ import pytest
 from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import load_config
 from sidecut.agent.sdk.storage import pack, unpack
-from sidecut.plugins.reconciliation.model import Model
+from sidecut.plugins.reconciliation.model import ReconciliationModel
 from sidecut.plugins.soft_sensor.storage import from_state, to_state
 
 NAMES = ("soft_sensor", "elman", "netddr", "netddr_paper")
@@ -41,7 +41,7 @@ def test_a_soft_sensors_model(released):
 @pytest.mark.parametrize("name", NAMES[1:])
 def test_a_reconciliations_model_and_state(released, name):
     plugin, model, state = released[name]
-    np.testing.assert_equal({**Model.load(model).stored(), "lanes": 1}, model)
+    np.testing.assert_equal({**ReconciliationModel.load(model).stored(), "lanes": 1}, model)
     plugin.adopt(model)
     plugin.restore(state)
     np.testing.assert_equal(unpack(pack(plugin.state())), state)

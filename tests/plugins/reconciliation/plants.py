@@ -7,7 +7,8 @@ import numpy as np
 
 from sidecut.agent.sdk import History
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.reconciliation import recipes, tracker_recipe
+from sidecut.plugins.reconciliation.recurrent import train as recurrent_training
+from sidecut.plugins.reconciliation.state_space import train as state_space_training
 from sidecut.simulators.tank import Tank, random_inflows
 
 TANK = ["qi", "h", "q"]
@@ -23,10 +24,13 @@ def history(columns, times=None):
     return History(times[-1], times, columns)
 
 
-def trained(kind, settings, columns, times=None, period=60.0, steps=recipes.STEPS):
+def trained(kind, settings, columns, times=None, period=60.0, steps=recurrent_training.STEPS):
     """Fewer `steps` make a test quick where it needs no more than a fair network."""
     bench = Bench(kind, settings, history=history(columns, times), period=period)
-    with patch.object(recipes, "STEPS", steps), patch.object(tracker_recipe, "STEPS", 4 * steps):
+    with (
+        patch.object(recurrent_training, "STEPS", steps),
+        patch.object(state_space_training, "STEPS", 4 * steps),
+    ):
         result = bench.train()
     bench._start()  # once, and not in every copy
     return bench, result

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sidecut.plugins.reconciliation.dynamics import Dynamics, Step
-from sidecut.plugins.reconciliation.network import flatten, unflatten
+from sidecut.plugins.reconciliation.recurrent.network import flatten, unflatten
+from sidecut.plugins.reconciliation.state_space.dynamics import Dynamics, Linearisation
 
 shapes = pytest.mark.parametrize(
     "dynamics",
@@ -27,12 +27,14 @@ def differences(function, size):
 @shapes
 def test_all_derivatives_match_finite_differences(dynamics):
     weights, states, inputs, random = example(dynamics)
-    step, vector = Step(dynamics, weights, states, inputs), flatten(weights)
+    step, vector = Linearisation(dynamics, weights, states, inputs), flatten(weights)
     by_states = differences(
-        lambda nudge: Step(dynamics, weights, states + nudge, inputs).change, dynamics.size
+        lambda nudge: Linearisation(dynamics, weights, states + nudge, inputs).change, dynamics.size
     )
     by_weights = differences(
-        lambda nudge: Step(dynamics, unflatten(vector + nudge, weights), states, inputs).change,
+        lambda nudge: (
+            Linearisation(dynamics, unflatten(vector + nudge, weights), states, inputs).change
+        ),
         len(vector),
     )
     mix, nudge = random.normal(size=(4, 3, dynamics.size)), random.normal(size=len(vector))
@@ -52,5 +54,5 @@ def test_rescaled_weights_are_the_same_process(dynamics):
     weights, states, inputs, random = example(dynamics)
     centre, factor = random.normal(size=dynamics.size), random.uniform(0.5, 2, dynamics.size)
     rescaled = dynamics.rescaled(weights, centre, factor)
-    change = Step(dynamics, rescaled, (states - centre) / factor, inputs).change
-    assert change * factor == pytest.approx(Step(dynamics, weights, states, inputs).change)
+    change = Linearisation(dynamics, rescaled, (states - centre) / factor, inputs).change
+    assert change * factor == pytest.approx(Linearisation(dynamics, weights, states, inputs).change)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from sidecut.agent.sdk import NotReady, Quality
 from sidecut.agent.sdk.storage import pack
 from sidecut.agent.sdk.testing import Bench, check_plugin
-from sidecut.plugins.reconciliation import recipes
 from sidecut.plugins.reconciliation.elman_plugin import Elman
+from sidecut.plugins.reconciliation.recurrent import train as recurrent_training
 from sidecut.simulators.tank import Tank
 from tests.plugins.reconciliation.plants import TANK, history, rms, run, tank, trained
 
@@ -110,7 +110,7 @@ def test_a_model_from_a_newer_version_is_refused_and_the_old_one_stays(bench):
 
 
 def test_training_is_repeatable_and_promotes_only_what_is_no_worse(training, monkeypatch):
-    monkeypatch.setattr(recipes, "STEPS", 2)
+    monkeypatch.setattr(recurrent_training, "STEPS", 2)
     short = history(dict(zip(TANK, MEASURED[:320].T, strict=True)))
     first, second = (training[0].plugin.train(short, training[1].model) for _ in range(2))
     assert pack(first.model) == pack(second.model)

@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
 
-from sidecut.plugins.reconciliation.elman import CorrectedElman, PaperElman
-from sidecut.plugins.reconciliation.fitting import Goal, Problem, descend
-from sidecut.plugins.reconciliation.netddr import NetDdrNetwork
-from sidecut.plugins.reconciliation.network import Batch, Run, flatten, unflatten
+from sidecut.plugins.reconciliation.recurrent.bfgs import FitProblem, Loss, fit_weights
+from sidecut.plugins.reconciliation.recurrent.elman import CorrectedElman, PaperElman
+from sidecut.plugins.reconciliation.recurrent.network import (
+    ForwardPass,
+    SequenceBatch,
+    flatten,
+    unflatten,
+)
+from sidecut.plugins.reconciliation.recurrent.paper_netddr import NetDdrNetwork
 
 REACH, WIDTH = np.array([6.0, 9.0]), np.array([2.0, 3.0])
 NETWORKS = {
@@ -24,9 +29,11 @@ def example(name, steps=6, sequences=3):
     shape = (steps, 2, sequences)
     seen = (random.random(shape) > 0.2).astype(float)
     measured = random.normal(0, 3, shape) * seen
-    batch = Batch(measured, seen, random.normal(size=(steps, inputs, sequences)), measured[0])
-    goals = [Goal(random.normal(size=shape), random.random(shape), 2.0) for _ in range(2)]
-    return Problem(network, batch, *goals), weights
+    batch = SequenceBatch(
+        measured, seen, random.normal(size=(steps, inputs, sequences)), measured[0]
+    )
+    goals = [Loss(random.normal(size=shape), random.random(shape), 2.0) for _ in range(2)]
+    return FitProblem(network, batch, *goals), weights
 
 
 def differences(function, weights):
@@ -61,9 +68,9 @@ def test_an_unstable_network_stays_bounded_and_keeps_its_exact_gradient():
 
 def test_curvature_approaches_the_gauss_newton_matrix():
     problem, weights = example("paper")
-    problem = Problem(problem.network, problem.batch, problem.prediction)
+    problem = FitProblem(problem.network, problem.batch, problem.prediction)
     run = problem.run(weights)
-    root = np.sqrt(problem.prediction.stiffness(run.predicted))
+    root = np.sqrt(problem.prediction.robust_weight(run.predicted))
     jacobian = differences(lambda w: (root * problem.run(w).predicted).ravel(), weights)
     exact = jacobian @ jacobian.T
     estimate = problem.curvature(run, 400, np.random.default_rng(1))
@@ -73,12 +80,12 @@ def test_curvature_approaches_the_gauss_newton_matrix():
 def test_paper_form_is_gaussian_layers_with_a_context():
     problem, weights = example("paper", sequences=1)
     batch = problem.batch
-    batch = Batch(batch.measured, np.ones_like(batch.seen), batch.inputs, batch.level)
+    batch = SequenceBatch(batch.measured, np.ones_like(batch.seen), batch.inputs, batch.level)
     context, expected = np.full(3, 0.5), []
     for row in batch.measured[:-1, :, 0]:
         context = np.exp(-((weights["hidden"] @ [*row / (3 * REACH), *context - 0.5, 1]) ** 2))
         expected.append((np.exp(-((weights["out"] @ [*context - 0.5, 1]) ** 2)) - 0.5) * 3 * REACH)
-    assert Run(problem.network, weights, batch).predicted[1:, :, 0] == pytest.approx(
+    assert ForwardPass(problem.network, weights, batch).predicted[1:, :, 0] == pytest.approx(
         np.array(expected)
     )
 
@@ -99,11 +106,11 @@ def test_training_finds_the_kalman_filter_of_a_random_walk():
     random = np.random.default_rng(0)
     walk = np.cumsum(random.normal(0, 0.3, (80, 1, 150)), axis=0)
     measured = walk + random.normal(size=walk.shape)
-    batch = Batch(measured, np.ones_like(walk), np.zeros((80, 0, 150)), walk[0])
+    batch = SequenceBatch(measured, np.ones_like(walk), np.zeros((80, 0, 150)), walk[0])
     network = CorrectedElman(np.array([10.0]), 1)
-    problem = Problem(network, batch, Goal(measured, np.ones_like(walk), 50.0))
+    problem = FitProblem(network, batch, Loss(measured, np.ones_like(walk), 50.0))
     start = network.first_weights(np.array([0.9]), random)
-    weights = descend(problem, start, start, 1.0, 20, random)
+    weights = fit_weights(problem, start, start, 1.0, 20, random)
     riccati = (0.09 + np.sqrt(0.09**2 + 4 * 0.09)) / 2
     error = (problem.run(weights).predicted - walk)[10:]
     assert np.mean(error**2) == pytest.approx(riccati, rel=0.08)

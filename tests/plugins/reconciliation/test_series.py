@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sidecut.plugins.common.grid import on_grid
-from sidecut.plugins.reconciliation import series
-from sidecut.plugins.reconciliation.drift import DriftFilter
-from sidecut.plugins.reconciliation.series import Windows
+from sidecut.plugins.reconciliation.data import series
+from sidecut.plugins.reconciliation.data.series import Windows
+from sidecut.plugins.reconciliation.online.drift import DriftFilter
 
 NOISE = np.random.default_rng(0).standard_normal(4000)
 STEPS = np.repeat(np.random.default_rng(1).uniform(0, 40, 80), 50)

@@ -12,7 +12,7 @@ from sidecut.plugins.soft_sensor.plugin import SoftSensor
 TAGS = ["major", "minor", "idle"]
 
 
-def wander(rng, rows, memory):
+def coloured_noise(rng, rows, memory):
     """Coloured noise of standard deviation 1 that forgets in `memory` rows."""
     pole = np.exp(-1 / memory)
     return lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.standard_normal(rows))
@@ -34,9 +34,9 @@ class Plant:
         """The next row to scan."""
         rows = self.row + 1200
         self.times = 1.7e9 + self.period * np.arange(rows)
-        self.columns = {tag: wander(rng, rows, 15) for tag in TAGS}
+        self.columns = {tag: coloured_noise(rng, rows, 15) for tag in TAGS}
         self.truth = 50 + 4 * np.roll(self.columns["major"], 8) - self.columns["minor"]
-        self.truth += self.drift * wander(rng, rows, 400)
+        self.truth += self.drift * coloured_noise(rng, rows, 400)
         self.measured = self.truth + self.noise * rng.standard_normal(rows)
         self.labs = [self.lab(row) for row in range(20, self.row, 20)]
 

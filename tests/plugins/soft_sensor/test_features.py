@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sidecut.plugins.common.outliers import usual_range
-from sidecut.plugins.soft_sensor.explaining import delays_of
-from sidecut.plugins.soft_sensor.features import Layout
-from sidecut.plugins.soft_sensor.lags import block_edges, block_means
-from sidecut.plugins.soft_sensor.samples import Past, Samples, newest_reported
-from sidecut.plugins.soft_sensor.tracking import Rows
+from sidecut.plugins.soft_sensor.inputs.features import FeatureMap
+from sidecut.plugins.soft_sensor.inputs.lags import block_edges, block_means
+from sidecut.plugins.soft_sensor.inputs.samples import InputHistory, Samples, newest_reported
+from sidecut.plugins.soft_sensor.online.estimate import RecentRows
+from sidecut.plugins.soft_sensor.training.explaining import delays_of
 
 
 def test_blocks_hold_the_documented_lags():
@@ -46,19 +46,19 @@ def test_a_dead_input_follows_its_twin():
     rng = np.random.default_rng(0)
     table = rng.standard_normal((200, 3))
     table[:, 1] = 5 - 2 * table[:, 0]
-    layout, times = Layout.learn(table, 1.0, 6.0), np.arange(200.0)
-    whole = layout.features(times, table, times[-20:])
+    feature_map, times = FeatureMap.learn(table, 1.0, 6.0), np.arange(200.0)
+    whole = feature_map.features(times, table, times[-20:])
     table[150:, 1] = np.nan
-    assert layout.features(times, table, times[-20:]) == pytest.approx(whole, abs=0.1)
+    assert feature_map.features(times, table, times[-20:]) == pytest.approx(whole, abs=0.1)
 
 
 def test_a_result_is_paired_with_its_sampling_time_and_the_last_lab_reported_by_then():
     times = np.arange(100.0)
     sampled, reported = np.array([10.0, 20, 30, 40, 500]), np.array([25.0, 35, 90, 41, 501])
-    past = Past(times, times[:, None], sampled, reported, np.arange(1.0, 6), np.zeros(5))
-    layout = Layout.learn(past.table, 1.0, 5.0)
-    samples = Samples.pair(past, layout, tolerance=3.0)
-    present = samples.features[:, 0, 0] * layout.scale + layout.center
+    past = InputHistory(times, times[:, None], sampled, reported, np.arange(1.0, 6), np.zeros(5))
+    feature_map = FeatureMap.learn(past.table, 1.0, 5.0)
+    samples = Samples.pair(past, feature_map, tolerance=3.0)
+    present = samples.features[:, 0, 0] * feature_map.scale + feature_map.center
     assert present == pytest.approx([10, 20, 30, 40])
     assert samples.last_lab == pytest.approx([np.nan, np.nan, 1, 2], nan_ok=True)
 
@@ -77,7 +77,7 @@ def test_the_delay_is_the_time_to_half_the_effect():
 
 
 def test_rows_are_thinned_and_forgotten_and_survive_a_clock_set_back():
-    rows = Rows(1, horizon=30.0, resolution=10.0)
+    rows = RecentRows(1, horizon=30.0, resolution=10.0)
     for time in range(56):
         rows.add(float(time), np.array([time]))
     assert rows.times.tolist() == rows.table.ravel().tolist() == [30, 40, 50, 55]

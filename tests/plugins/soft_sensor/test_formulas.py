@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sidecut.plugins.soft_sensor.formulas import parse_formula
+from sidecut.plugins.soft_sensor.inputs.formulas import parse_formula
 
 A, B = np.array([1.0, 4.0, 9.0]), np.array([2.0, 0.5, 3.0])
 

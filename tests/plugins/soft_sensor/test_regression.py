@@ -9,24 +9,24 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 from sklearn.cross_decomposition import PLSRegression
 
-from sidecut.plugins.soft_sensor import gaussian
 from sidecut.plugins.soft_sensor.blending import blend_shares, interval_width
-from sidecut.plugins.soft_sensor.drift import (
+from sidecut.plugins.soft_sensor.inputs.samples import Samples
+from sidecut.plugins.soft_sensor.model import Backtest
+from sidecut.plugins.soft_sensor.regression import gaussian_process
+from sidecut.plugins.soft_sensor.regression.bias_filter import (
     ANY_DRIFT,
     USUAL_BIAS,
-    Drift,
+    BiasModel,
     advance,
+    filter_bias,
     fit_drift,
-    follow,
 )
-from sidecut.plugins.soft_sensor.member import Target
-from sidecut.plugins.soft_sensor.model import Record
-from sidecut.plugins.soft_sensor.network import fit_network
-from sidecut.plugins.soft_sensor.pls import choose_components, pls_path
-from sidecut.plugins.soft_sensor.samples import Samples
+from sidecut.plugins.soft_sensor.regression.network import fit_network
+from sidecut.plugins.soft_sensor.regression.pls import choose_components, pls_path
+from sidecut.plugins.soft_sensor.regression.regressor import TargetScale
 from tests.plugins.soft_sensor.plants import rms
 
-DRIFT = Drift(0.05, 3.0, 1.0, 200.0, 0.1)
+DRIFT = BiasModel(0.05, 3.0, 1.0, 200.0, 0.1)
 
 
 def samples_of(function, count=80, noise=0.1, seed=0):
@@ -38,8 +38,10 @@ def samples_of(function, count=80, noise=0.1, seed=0):
 
 
 def fitted(samples, curved=False):
-    prior = gaussian.Tuning.prior(samples, Target.learn(samples.values, False), curved)
-    return gaussian.fit(samples, gaussian.tune(samples, prior, (6, 8, 20)))
+    prior = gaussian_process.KernelParameters.prior(
+        samples, TargetScale.learn(samples.values, False), curved
+    )
+    return gaussian_process.fit(samples, gaussian_process.tune(samples, prior, (6, 8, 20)))
 
 
 def error_of(member, function):
@@ -59,8 +61,10 @@ def curve(features):
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_gradient_equals_finite_differences(curved):
     samples = samples_of(curve, 25)
-    tuning = gaussian.Tuning.prior(samples, Target.learn(samples.values, False), curved)
-    problem = gaussian._Problem(samples, tuning)
+    tuning = gaussian_process.KernelParameters.prior(
+        samples, TargetScale.learn(samples.values, False), curved
+    )
+    problem = gaussian_process._Posterior(samples, tuning)
     at = 0.5 * np.random.default_rng(1).standard_normal(len(tuning.parameters))
     ahead, behind = (approx_fprime(at, lambda x: problem.cost(x)[0], h) for h in (2e-3, -2e-3))
     assert problem.cost(at)[1] == pytest.approx((ahead + behind) / 2, abs=5e-3, rel=1e-3)
@@ -69,8 +73,10 @@ def test_the_gradient_equals_finite_differences(curved):
 def test_leaving_out_equals_brute_force_with_an_outlier_discounted():
     samples = samples_of(line, 40)
     samples.values[7] += 30
-    tuning = gaussian.Tuning.prior(samples, Target.learn(samples.values, False), False)
-    problem = gaussian._Problem(samples, tuning)
+    tuning = gaussian_process.KernelParameters.prior(
+        samples, TargetScale.learn(samples.values, False), False
+    )
+    problem = gaussian_process._Posterior(samples, tuning)
     problem.clean(tuning.parameters)
     assert np.flatnonzero(problem.excess).tolist() == [7]
     covariance = problem.build(tuning.parameters)
@@ -89,9 +95,11 @@ def test_blunders_do_not_bend_the_fit():
 @pytest.mark.parametrize("usual", [0.0, 85.0])
 def test_the_first_result_that_differs_is_cleaned_to_a_sane_value(usual):
     samples = samples_of(lambda features: np.full(len(features), usual), noise=0)
-    tuning = gaussian.Tuning.prior(samples, Target.learn(samples.values, False), False)
+    tuning = gaussian_process.KernelParameters.prior(
+        samples, TargetScale.learn(samples.values, False), False
+    )
     samples.values[[40, 70]] += 1
-    fit = gaussian.fit(samples, gaussian.tune(samples[:40], tuning, (6,)))
+    fit = gaussian_process.fit(samples, gaussian_process.tune(samples[:40], tuning, (6,)))
     cleaned = [fit.member.target.back(value) for value in fit.cleaned]
     assert cleaned == pytest.approx([usual] * len(samples), abs=0.01)
 
@@ -118,7 +126,7 @@ def test_the_process_and_the_network_learn_a_curve_and_report_its_slopes():
 
 @given(st.floats(-50, 1e4), st.booleans())
 def test_a_scale_can_be_undone_for_any_value(value, logarithmic):
-    target = Target.learn(np.linspace(0, 10, 30) ** 2, logarithmic)
+    target = TargetScale.learn(np.linspace(0, 10, 30) ** 2, logarithmic)
     assert target.back(target.forward(np.array(value))) == pytest.approx(value, abs=1e-6)
 
 
@@ -141,8 +149,8 @@ def corrections(residuals, noise=1.0, censored=0.0):
     residuals = np.r_[np.zeros(20), residuals]
     noises, sides = np.ones(len(residuals)), np.zeros(len(residuals))
     noises[20:], sides[20:] = noise, censored
-    beliefs = follow(DRIFT, np.arange(float(len(residuals))), residuals, noises, sides)
-    return [belief.mean for belief in beliefs[20:]]
+    biases = filter_bias(DRIFT, np.arange(float(len(residuals))), residuals, noises, sides)
+    return [bias.mean for bias in biases[20:]]
 
 
 def test_the_correction_equals_gaussian_conditioning():
@@ -151,9 +159,11 @@ def test_the_correction_equals_gaussian_conditioning():
     noise, apart = rng.uniform(1, 3, 12), np.abs(times[:, None] - times)
     covariance = 0.05 * np.exp(-apart / 3) + np.exp(-apart / 200)
     gains = np.linalg.solve(covariance[:12, :12] + np.diag(0.1 * noise), covariance[12, :12])
-    belief = advance(DRIFT, follow(DRIFT, times[:12], residuals, noise, 0 * noise)[-1], times[12])
-    assert belief.mean == pytest.approx(gains @ residuals)
-    assert belief.variance == pytest.approx(covariance[12, 12] - gains @ covariance[12, :12])
+    bias = advance(
+        DRIFT, filter_bias(DRIFT, times[:12], residuals, noise, 0 * noise)[-1], times[12]
+    )
+    assert bias.mean == pytest.approx(gains @ residuals)
+    assert bias.variance == pytest.approx(covariance[12, 12] - gains @ covariance[12, :12])
 
 
 def test_a_blunder_is_limited_and_then_forgotten_and_a_jump_gets_through():
@@ -176,31 +186,31 @@ def test_a_random_walk_is_told_from_noise():
 
 
 def test_a_lasting_error_is_removed_even_if_the_past_had_no_drift():
-    drift, times = Drift(1e-6, 1, 1e-6, 200, 1).without_offset(1.0), np.arange(40.0)
-    assert follow(drift, times, 1.0 * (times > 15), 1 + 0 * times, 0 * times)[-1].mean > 0.9
+    drift, times = BiasModel(1e-6, 1, 1e-6, 200, 1).offset_free(1.0), np.arange(40.0)
+    assert filter_bias(drift, times, 1.0 * (times > 15), 1 + 0 * times, 0 * times)[-1].mean > 0.9
 
 
 def gain_of(drift):
     times = np.arange(40.0)
-    return follow(drift, times, 0.1 * (times == 39), 1 + 0 * times, 0 * times)[-1].mean / 0.1
+    return filter_bias(drift, times, 0.1 * (times == 39), 1 + 0 * times, 0 * times)[-1].mean / 0.1
 
 
-def record_of(errors):
+def backtest_of(errors):
     count = len(errors)
-    return Record(np.arange(float(count)), np.zeros(count), errors, np.ones_like(errors))
+    return Backtest(np.arange(float(count)), np.zeros(count), errors, np.ones_like(errors))
 
 
 def test_equal_members_share_and_a_poor_one_gets_nothing():
     errors = np.random.default_rng(0).standard_normal((200, 3)) * [1, 1, 2]
-    assert blend_shares(record_of(errors)) == pytest.approx([0.5, 0.5, 0], abs=0.3)
-    assert blend_shares(record_of(errors))[2] == 0
+    assert blend_shares(backtest_of(errors)) == pytest.approx([0.5, 0.5, 0], abs=0.3)
+    assert blend_shares(backtest_of(errors))[2] == 0
 
 
 @pytest.mark.parametrize("length", [12, 100])
 def test_the_interval_holds_nine_in_ten_new_errors_of_any_shape(length):
     errors = np.random.default_rng(0).standard_t(3, (300, length + 20, 1))
     inside = [
-        np.abs(row[length:]) <= interval_width(record_of(row[:length]), np.ones(1))
+        np.abs(row[length:]) <= interval_width(backtest_of(row[:length]), np.ones(1))
         for row in errors
     ]
     assert np.mean(inside) == pytest.approx(0.9, abs=0.025)
@@ -208,9 +218,9 @@ def test_the_interval_holds_nine_in_ten_new_errors_of_any_shape(length):
 
 def test_one_blunder_in_a_short_record_does_not_set_the_width():
     errors = np.r_[np.linspace(-1, 1, 7), 1e6][:, None]
-    assert interval_width(record_of(errors), np.ones(1)) < 10
+    assert interval_width(backtest_of(errors), np.ones(1)) < 10
 
 
 def test_results_that_are_mostly_zero_still_have_a_logarithmic_scale():
-    target = Target.learn(np.r_[np.zeros(15), 1, 2, 3.0], logarithmic=True)
+    target = TargetScale.learn(np.r_[np.zeros(15), 1, 2, 3.0], logarithmic=True)
     assert 0.01 < target.unit_at(0.0) < 1

@@ -8,11 +8,11 @@ import pytest
 from sidecut.agent.sdk import NotReady, Quality
 from sidecut.agent.sdk.storage import pack, unpack
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.soft_sensor import members, training
+from sidecut.plugins.soft_sensor.inputs.samples import InputHistory
 from sidecut.plugins.soft_sensor.plugin import SoftSensor
-from sidecut.plugins.soft_sensor.samples import Past
 from sidecut.plugins.soft_sensor.storage import from_state
-from tests.plugins.soft_sensor.plants import Plant, rms, wander
+from sidecut.plugins.soft_sensor.training import ensemble, trainer
+from tests.plugins.soft_sensor.plants import Plant, coloured_noise, rms
 
 
 def inputs_of(trained):
@@ -136,9 +136,11 @@ def test_a_sample_from_unsteady_operation_counts_for_less():
     plant = Plant()
     plant.columns["major"][598:605] += 6
     history = plant.history()
-    recipe = from_state(plant.bench(model="pls").train().model).recipe
+    tuning = from_state(plant.bench(model="pls").train().model).tuning
     labs = np.array([(x.sampled_at, x.reported_at, x.value, 0) for x in history.labs]).T
-    noise = recipe.samples(Past(history.times, history.matrix(list(plant.columns)), *labs)).noise
+    noise = tuning.samples(
+        InputHistory(history.times, history.matrix(list(plant.columns)), *labs)
+    ).noise
     assert noise[29] > 2
     assert np.median(noise) == 1
 
@@ -167,13 +169,13 @@ def test_rejecting_the_newest_result_restores_the_model_before_it():
 
 @pytest.fixture
 def spoil_networks(monkeypatch):
-    fit_network = members.fit_network
+    fit_network = ensemble.fit_network
 
     def spoilt(samples, linear):
         network = fit_network(samples, linear)
         return replace(network, coefficients=-network.coefficients)
 
-    return lambda: monkeypatch.setattr(members, "fit_network", spoilt)
+    return lambda: monkeypatch.setattr(ensemble, "fit_network", spoilt)
 
 
 def test_a_worse_network_is_not_promoted_but_a_stale_one_does_not_stay(spoil_networks):
@@ -200,23 +202,23 @@ def test_the_test_results_are_new_to_both_networks():
     trained = bench.train()
     assert "on the 10 newest results" in trained.reason
     first_tested = plant.labs[-9].sampled_at
-    assert old.recipe.tuned_until < from_state(trained.model).recipe.tuned_until < first_tested
+    assert old.tuning.tuned_until < from_state(trained.model).tuning.tuned_until < first_tested
 
 
-def test_the_record_holds_estimates_from_before_each_result_was_known():
-    records = []
+def test_the_backtest_holds_estimates_from_before_each_result_was_known():
+    backtests = []
     for offset in (0.0, 2.0):
         plant = Plant(results=30)
         bench = plant.trained()
         bench.lab(plant.lab(plant.row - 6, offset))
-        records.append(from_state(bench.train().model).record)
-    assert records[1].values[-1] == pytest.approx(records[0].values[-1] + 2)
-    assert np.array_equal(records[0].estimates, records[1].estimates)
+        backtests.append(from_state(bench.train().model).backtest)
+    assert backtests[1].values[-1] == pytest.approx(backtests[0].values[-1] + 2)
+    assert np.array_equal(backtests[0].estimates, backtests[1].estimates)
 
 
 @pytest.fixture
 def short_window(monkeypatch):
-    monkeypatch.setattr(training, "MOST_RESULTS", 90)
+    monkeypatch.setattr(trainer, "MOST_RESULTS", 90)
     monkeypatch.setattr("sidecut.plugins.soft_sensor.plugin.MOST_RESULTS", 90)
 
 
@@ -241,7 +243,7 @@ def test_the_gain_outlasts_a_window_full_of_quiet_closed_loop_data(short_window)
     """The moves only cancel an unmeasured disturbance, so these data alone show no gain."""
     plant, rng = Plant(results=260), np.random.default_rng(2)
     closed, moved = 70 * 20, plant.columns["major"]
-    disturbance = 2 * wander(rng, len(plant.times), 1500)
+    disturbance = 2 * coloured_noise(rng, len(plant.times), 1500)
     moved[closed:] = 0.05 * moved[closed:] - disturbance[closed] / 4
     labs = []
     for row in range(20, plant.row, 20):

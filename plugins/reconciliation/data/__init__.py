@@ -1,0 +1,1 @@
+"""`series` cleans single tags and cuts sequences; `rows` does so for a whole training table."""
