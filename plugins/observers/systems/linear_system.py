@@ -40,20 +40,27 @@ class LinearSystem(System):
         self._output = np.column_stack([self.c, d, y0 - self.c @ x0 - d @ u0])
         drift = -self.a @ x0 - b @ u0 + (x0 if sample_time else 0)
         self._drive = np.column_stack([b, drift])
+        self._feeds_through = bool(d.any())
+        self._reached: tuple[Vector, Vector] = [], []
+        """The last result of `advance`, and its channels: one product gives both."""
         self.over = lru_cache(maxsize=256)(self._over)
 
     def advance(self, x: Vector, u: Vector, dt: float) -> tuple[Vector, Array]:
-        transition, ahead = self.over(dt)
-        return ahead.dot([*x, *u, 1.0]).tolist(), transition
+        transition, whole = self.over(dt)
+        both, size = whole.dot([*x, *u, 1.0]).tolist(), len(x)
+        self._reached = both[:size], both[size:]
+        return both[:size], transition
 
     def observe(self, x: Vector, u: Vector) -> tuple[Vector, Array]:
+        if x == self._reached[0] and not self._feeds_through:
+            return self._reached[1], self.c
         return self._output.dot([*x, *u, 1.0]).tolist(), self.c
 
     def linearisations(self) -> Iterable[Sequence[tuple[Array, Array]]]:
         return [[(self.a, self.c)]]
 
     def _over(self, dt: float) -> tuple[Array, Array]:
-        """Φ, and the matrix that takes (x, u, 1) to the state after `dt`."""
+        """Φ, and the matrix that takes (x, u, 1) to the state and the channels after `dt`."""
         size = len(self.a)
         block = np.eye(2 * size, k=size)
         if self.sample_time:
@@ -63,7 +70,10 @@ class LinearSystem(System):
             block[:size, :size] = self.a
             top = expm(block * dt)[:size]
         transition = top[:, :size].copy()
-        return transition, np.hstack([transition, top[:, size:] @ self._drive])
+        ahead = np.hstack([transition, top[:, size:] @ self._drive])
+        channels = self.c @ ahead
+        channels[:, size:] += self._output[:, size:]
+        return transition, np.vstack([ahead, channels])
 
     def noise_over(self, noise: Array, dt: float) -> Array:
         """The root of the covariance that process noise builds up in `dt`.
