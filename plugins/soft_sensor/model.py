@@ -1,43 +1,40 @@
 """A trained soft sensor: its members, how they are blended, and its backtest."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..common.arrays import Array, Mask
 from .inputs.features import FeatureMap
-from .inputs.samples import InputHistory, Samples, newest_reported, noise_factor, unsteadiness
+from .inputs.samples import (
+    ByResult,
+    InputHistory,
+    Samples,
+    newest_reported,
+    noise_factor,
+    unsteadiness,
+)
 from .regression.bias_filter import BiasEstimate, BiasModel, advance, prior_bias
-from .regression.gaussian_process import KernelParameters
+from .regression.kernel import KernelParameters
 from .regression.regressor import Regressor
 
 RECENT = 40
 """How many of the newest results the correction uses."""
 # How far inputs and estimates may go beyond their training range, in widths of that range.
 _INPUT_REACH, _ESTIMATE_REACH = 0.5, 0.5
-_CURVE_TRUST = 0.25
+_CURVE_TRUST = 0.25  # the share of its extrapolation that a curved member keeps
 
 
 @dataclass(frozen=True)
-class Backtest:
+class Backtest(ByResult):
     """What each member estimated for results before it knew them."""
 
-    sampled_at: Array
     values: Array
     estimates: Array
     """Shape (results, members), in the lab's unit."""
     spreads: Array
     """The standard deviation that each member expected of its error; the same shape."""
-
-    def __getitem__(self, which: slice | Mask | np.ndarray) -> "Backtest":
-        return Backtest(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    def joined(self, other: "Backtest") -> "Backtest":
-        """Both, in sampling order."""
-        names = [field.name for field in fields(self)]
-        both = Backtest(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
-        return both[np.argsort(both.sampled_at)]
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Ensemble:
     def limited(self, features: Array) -> Array:
         """The features, kept near the training range."""
         margin = _INPUT_REACH * (self.input_high - self.input_low)
-        return np.minimum(np.maximum(features, self.input_low - margin), self.input_high + margin)
+        return features.clip(self.input_low - margin, self.input_high + margin)
 
     def estimate(
         self, member: Regressor, explained: float, bias: BiasEstimate, time: float
@@ -115,7 +112,7 @@ class Ensemble:
         samples = replace(samples, features=self.limited(samples.features))
         before = newest_reported(samples.sampled_at, samples.reported_at)
         table = np.empty((2, int(tested.sum()), len(self.members)))
-        for column, member in enumerate(self.members.values() if tested.any() else ()):
+        for column, member in enumerate(self.members.values()):
             explained, biases = member.filter_bias(samples)
             biases.append(prior_bias(member.drift))
             for row, index in enumerate(np.flatnonzero(tested)):

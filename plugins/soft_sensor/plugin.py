@@ -178,15 +178,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         unbounded = estimate + self._transfer
         value = unbounded - self._withheld(corrected, scan.time)
         if math.isfinite(value):
-            self._last = LastEstimate(
-                times,
-                table,
-                corrected.results,
-                estimate,
-                value - estimate,
-                (below + above) / 2,
-                corrected,
-            )
+            basis = times, table, corrected.results, estimate
+            self._last = LastEstimate(*basis, value - estimate, (below + above) / 2, corrected)
         # While a correction is withheld, either the old level or the new one may be right.
         return {
             "value": Value(value, quality, reason),
@@ -264,8 +257,6 @@ class SoftSensor(Estimator[SoftSensorSettings]):
 
     def _inputs(self, table: Array) -> Array:
         """From a table of the tags to one of the inputs, which are tags or formulas."""
-        if not self.settings.derived:
-            return table
         columns = dict(zip(map(str, self._tags), table.T, strict=True))
         derived = [formula(columns) for formula in self.settings.derived.values()]
         return np.column_stack([table[:, : len(self.settings.inputs)], *derived])

@@ -10,7 +10,7 @@ from .inputs.features import FeatureMap
 from .inputs.samples import Samples
 from .model import Backtest, Ensemble, Hyperparameters, SoftSensorModel
 from .regression.bias_filter import BiasModel
-from .regression.gaussian_process import KernelParameters
+from .regression.kernel import KernelParameters
 from .regression.regressor import Regressor, TargetScale
 
 VERSION = 1

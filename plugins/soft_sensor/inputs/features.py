@@ -53,11 +53,9 @@ class FeatureMap:
 
     def scaled(self, table: Array) -> Array:
         """The used columns of `table` (rows, inputs) in standard units; NaN where wild."""
-        values = table[:, self.used]
+        values: Array = table[:, self.used]
         values[(values < self.floor) | (values > self.ceiling)] = np.nan
-        values -= self.center
-        values /= self.scale
-        return values
+        return (values - self.center) / self.scale
 
     def features(self, times: Array, table: Array, at: Array) -> Array:
         """Block means without gaps, shape (at, blocks, used inputs)."""
@@ -87,11 +85,8 @@ class FeatureMap:
         held = np.take_along_axis(known, source, axis=1) * trust
         expected = np.zeros_like(part)
         # Only an input that is dead now is worth a regression; holding bridges older gaps.
-        groups: dict[bytes, list[int]] = {}
-        for index in np.flatnonzero(holes[:, 0].any(axis=1)).tolist():
-            groups.setdefault(holes[index, 0].tobytes(), []).append(index)
-        for rows in groups.values():
-            dead = holes[rows[0], 0]
+        for dead in np.unique(holes[holes[:, 0].any(axis=1), 0], axis=0):
+            rows = np.flatnonzero((holes[:, 0] == dead).all(axis=1))
             guess = np.zeros((len(rows), *part.shape[1:]))
             guess[:, :, dead] = held[rows][:, :, ~dead] @ self.stand_in(dead)
             expected[rows] = guess

@@ -40,21 +40,11 @@ def block_means(times: Array, values: Array, at: Array, edges: Array) -> Array:
     bounds = np.minimum.accumulate(bounds, axis=1)
     ends, starts, oldest = bounds[:, :-1], bounds[:, 1:], bounds[:, -1:]
     empty = ends == starts
-    if empty.any():
-        starts = np.where(empty, np.maximum(ends - 1, oldest), starts)
-        ends = np.where(empty, np.minimum(starts + 1, bounds[:, :1]), ends)
-    missing = np.isnan(values)
-    if missing.any():
-        counts = _sums(~missing, starts, ends)
-        values = np.where(missing, 0.0, values)
-    else:
-        counts = (ends - starts)[:, :, None].astype(np.float64)
-    means: Array = _sums(values, starts, ends) / np.where(counts > 0, counts, np.nan)
+    starts = np.where(empty, np.maximum(ends - 1, oldest), starts)
+    ends = np.where(empty, np.minimum(starts + 1, bounds[:, :1]), ends)
+    known = ~np.isnan(values)
+    totals = np.zeros((2, len(values) + 1, values.shape[1]))
+    np.cumsum([np.where(known, values, 0.0), known], axis=1, out=totals[:, 1:])
+    sums, counts = totals[:, ends] - totals[:, starts]
+    means: Array = sums / np.where(counts > 0, counts, np.nan)
     return means
-
-
-def _sums(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Array:
-    totals = np.zeros((len(values) + 1, values.shape[1]))
-    np.cumsum(values, axis=0, out=totals[1:])
-    sums: Array = totals[ends] - totals[starts]
-    return sums

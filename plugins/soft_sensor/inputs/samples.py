@@ -1,6 +1,7 @@
 """Lab results, each paired with the process as it was when its sample was taken."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -44,10 +45,28 @@ class InputHistory:
 
 
 @dataclass(frozen=True)
-class Samples:
-    """What a model learns from. Each array has one entry for each result, in sampling order."""
+class ByResult:
+    """Arrays with one entry for each lab result, in sampling order."""
 
     sampled_at: Array
+
+    def __len__(self) -> int:
+        return len(self.sampled_at)
+
+    def __getitem__(self, which: slice | Mask | Indices) -> Self:
+        return type(self)(*(array[which] for array in vars(self).values()))
+
+    def joined(self, other: Self) -> Self:
+        """The results of both."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        both = type(self)(*map(np.concatenate, pairs))
+        return both[np.argsort(both.sampled_at)]
+
+
+@dataclass(frozen=True)
+class Samples(ByResult):
+    """What a model learns from."""
+
     reported_at: Array
     values: Array
     censored: Array
@@ -74,16 +93,6 @@ class Samples:
             np.ones(len(at)),
         )
 
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, which: slice | Mask | Indices) -> "Samples":
-        return Samples(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    def followed_by(self, later: "Samples") -> "Samples":
-        names = [field.name for field in fields(self)]
-        return Samples(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
-
     @property
     def flat(self) -> Array:
         """The features as shape (results, blocks × inputs)."""
@@ -93,12 +102,8 @@ class Samples:
 
 def newest_reported(sampled_at: Array, reported_at: Array) -> Indices:
     """For each result, the newest earlier one that was known when it was sampled; −1 if none."""
-    # The first moment from which each result, or one sampled after it, was known.
-    known_from = np.minimum.accumulate(reported_at[::-1])[::-1]
-    newest = known_from.searchsorted(sampled_at, "right") - 1
-    for index in np.flatnonzero(newest >= np.arange(len(newest))):
-        earlier = np.flatnonzero(reported_at[:index] <= sampled_at[index])
-        newest[index] = earlier[-1] if len(earlier) else -1
+    known = np.tril(reported_at <= sampled_at[:, None], -1)
+    newest: Indices = np.where(known, np.arange(len(known)), -1).max(axis=1, initial=-1)
     return newest
 
 

@@ -16,6 +16,7 @@ GATE = 3.5
 """Standard deviations beyond which a result is a blunder or a jump; the next one tells which."""
 # The slow drift's least variance from one result to the next, as a share of the rest.
 _LEAST_WALK = 0.015
+_FITTED, _SLOW_TIME = 200, 200  # in results: those that choose a drift, and the slow one's time
 # Variance of the fast drift, its time in gaps between results, and variance of the slow drift,
 # in units of the lab's variance.
 ANY_DRIFT = tuple(itertools.product((0.01, 0.3, 1.5, 8, 100), (1, 4), (0.01, 2, 10, 60, 1000)))
@@ -58,7 +59,7 @@ class BiasEstimate(NamedTuple):
 
     @property
     def variance(self) -> float:
-        return max(self.fast_variance + 2 * self.covariance + self.slow_variance, 0.0)
+        return abs(self.fast_variance + 2 * self.covariance + self.slow_variance)
 
 
 def prior_bias(drift: BiasModel) -> BiasEstimate:
@@ -70,7 +71,7 @@ def advance(drift: BiasModel, bias: BiasEstimate, time: float) -> BiasEstimate:
     """The bias at a later time."""
     then, fast, slow, fast_variance, covariance, slow_variance = bias
     elapsed = max(time - then, 0.0)
-    a, b = math.exp(-elapsed / drift.fast_time), math.exp(-elapsed / drift.slow_time)
+    a, b = math.e ** (-elapsed / drift.fast_time), math.e ** (-elapsed / drift.slow_time)
     return BiasEstimate(
         time,
         a * fast,
@@ -129,35 +130,20 @@ def _update(bias: BiasEstimate, error: float, lab_variance: float) -> BiasEstima
 
 
 def fit_drift(times: Array, residuals: Array, choices: Sequence[Sequence[float]]) -> BiasModel:
-    """The most likely of these drifts, all filtered at once."""
-    times, residuals = times[-200:], residuals[-200:]
+    """The most likely of these drifts, with the lab's variance at its best value for each."""
+    times, residuals = times[-_FITTED:], residuals[-_FITTED:]
     gap = float(np.median(np.diff(times)))
-    fast_size, fast_time, slow_size = np.array(choices, dtype=np.float64).T
-    fast_time, slow_time = fast_time * gap, 200 * gap
-    fast, slow, covariance = np.zeros((3, len(fast_size)))
-    fast_variance, slow_variance = fast_size, slow_size
-    squares, totals = np.empty((2, len(times), len(fast_size)))
-    steps = np.diff(times, prepend=times[0])[:, None]
-    decays = zip(np.exp(-steps / fast_time), np.exp(-steps[:, 0] / slow_time), strict=True)
-    for index, (a, b) in enumerate(decays):
-        fast, slow, covariance = a * fast, b * slow, a * b * covariance
-        fast_variance = a * a * (fast_variance - fast_size) + fast_size
-        slow_variance = b * b * (slow_variance - slow_size) + slow_size
-        with_fast, with_slow = fast_variance + covariance, slow_variance + covariance
-        total = totals[index] = with_fast + with_slow + 1
-        error = residuals[index] - fast - slow
-        squares[index] = error * error / total
-        fast, slow = fast + with_fast * error / total, slow + with_slow * error / total
-        fast_variance = fast_variance - with_fast * with_fast / total
-        slow_variance = slow_variance - with_slow * with_slow / total
-        covariance = covariance - with_fast * with_slow / total
-    noises = np.maximum(squares.mean(axis=0), 1e-12)
-    best = int(np.argmin(np.log(noises) + np.log(totals).mean(axis=0)))
-    noise = float(noises[best])
-    return BiasModel(
-        float(fast_size[best] * noise),
-        float(fast_time[best]),
-        float(slow_size[best] * noise),
-        slow_time,
-        noise,
-    ).offset_free(gap)
+    # With an array in each field, the filter runs all choices at once.
+    fast, fast_time, slow = np.array(choices, dtype=np.float64).T
+    drifts = BiasModel(fast, fast_time * gap, slow, _SLOW_TIME * gap, 1.0)
+    bias, (squares, logs) = prior_bias(drifts), np.zeros((2, len(choices)))
+    for time, residual in zip(times, residuals, strict=True):
+        bias = advance(drifts, bias, time)
+        error, variance = residual - bias.mean, bias.variance + 1
+        squares, logs = squares + error**2 / variance, logs + np.log(variance)
+        bias = _update(bias, error, 1.0)
+    noises = np.maximum(squares / len(times), 1e-12)
+    best = int(np.argmin(np.log(noises) + logs / len(times)))
+    (fast, fast_time, slow), noise = choices[best], float(noises[best])
+    drift = BiasModel(fast * noise, fast_time * gap, slow * noise, _SLOW_TIME * gap, noise)
+    return drift.offset_free(gap)

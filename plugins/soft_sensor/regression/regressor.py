@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +41,7 @@ class TargetScale(NamedTuple):
     def forward(self, values: Array) -> Array:
         """From the lab's unit to standard units."""
         if self.logarithmic:
-            inside = np.minimum(np.maximum(values - self.origin, self.least), self.most)
+            inside = np.clip(values - self.origin, self.least, self.most)
             values = np.log(inside) + (values - self.origin) / inside - 1
         return (values - self.center) / self.scale
 
@@ -65,9 +64,12 @@ def _nothing() -> Array:
     return np.empty(0)
 
 
-def similarity(squared_distance: Array) -> Array:
-    """The rational quadratic kernel of shape 1: a mix of Gaussian kernels of all widths."""
-    return 1 / (1 + squared_distance)
+def similarity(points: Array, others: Array) -> Array:
+    """1 / (1 + distance²) for each pair of rows: a mix of Gaussian kernels of all widths."""
+    squares: Array = points @ (-2 * others.T)
+    squares += (points**2).sum(axis=1, keepdims=True)
+    squares += (others**2).sum(axis=1)
+    return 1 / (1 + squares)
 
 
 @dataclass(frozen=True)
@@ -111,16 +113,10 @@ class Regressor:
 
     def _basis(self, place: Array, last_lab: Array) -> Array:
         if self.points.size:
-            distances = self._norms - 2 * place @ self.points.T
-            return similarity(distances + (place * place).sum(axis=1, keepdims=True))
+            return similarity(place, self.points)
         feedback = lab_input(self.target, last_lab)[:, None] * self.lab_weights
         hidden: Array = np.tanh(place + self.offsets + feedback)
         return hidden
-
-    @cached_property
-    def _norms(self) -> Array:
-        norms: Array = (self.points * self.points).sum(axis=-1)
-        return norms
 
     def filter_bias(self, samples: Samples) -> tuple[Array, list[BiasEstimate]]:
         """What the inputs explain of each result, and the bias after it."""
@@ -133,5 +129,4 @@ class Regressor:
 
 def lab_input(target: TargetScale, last_lab: Array) -> Array:
     """The last lab result as a network's input, in −1 to 1; 0 if there is none."""
-    scaled = np.minimum(np.maximum(target.forward(last_lab) / 3, -1.0), 1.0)
-    return np.where(np.isnan(scaled), 0.0, scaled)
+    return np.nan_to_num(np.clip(target.forward(last_lab) / 3, -1.0, 1.0))

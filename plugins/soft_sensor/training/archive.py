@@ -39,7 +39,7 @@ def with_archive(samples: Samples, archive: Samples | None, most: int | None = N
     samples = samples[-most:] if most else samples
     if archive is None:
         return samples
-    return archive[archive.sampled_at < samples.sampled_at[0]].followed_by(samples)
+    return archive[archive.sampled_at < samples.sampled_at[0]].joined(samples)
 
 
 def in_plant_units(archive: Samples, feature_map: FeatureMap, inputs: int) -> Array:

@@ -13,7 +13,8 @@ from ..inputs.samples import Samples, noise_factor, unsteadiness
 from ..model import Ensemble, Hyperparameters
 from ..regression import gaussian_process
 from ..regression.bias_filter import ANY_DRIFT, USUAL_BIAS, fit_drift
-from ..regression.gaussian_process import KernelParameters, ProcessFit
+from ..regression.gaussian_process import ProcessFit
+from ..regression.kernel import KernelParameters
 from ..regression.network import fit_network
 from ..regression.pls import choose_components, pls_path
 from ..regression.regressor import Regressor, TargetScale
@@ -54,21 +55,20 @@ def tune_ensemble(
         archive = choose_archive(samples, archive, start.influence)
     tuned_on, samples = with_archive(samples, archive, _TUNED), with_archive(samples, archive)
     names = MEMBERS[kind]
-    kernels = {
-        name: _tune_kernel(
-            tuned_on,
-            KernelParameters.prior(
-                samples, TargetScale.learn(samples.values, name == "log-linear"), curved=False
-            ),
-            start.kernels[name] if start else None,
-        )
-        for name in ("linear", "log-linear")
-    }
+
+    def tuned(name: str, kernel: KernelParameters) -> KernelParameters:
+        if start is not None:
+            kernel = replace(kernel, parameters=start.kernels[name].parameters)
+        return gaussian_process.tune(tuned_on, kernel, _WARM if start else _COLD)
+
+    kernels = {}
+    for name in ("linear", "log-linear"):
+        target = TargetScale.learn(samples.values, logarithmic=name == "log-linear")
+        kernels[name] = tuned(name, KernelParameters.prior(samples, target, curved=False))
     fits = {name: gaussian_process.fit(samples, kernel) for name, kernel in kernels.items()}
     better = _better_scale(samples, fits)
     if "gp" in names:
-        curved = replace(kernels[better], curved=True)
-        kernels["gp"] = _tune_kernel(tuned_on, curved, start.kernels["gp"] if start else None)
+        kernels["gp"] = tuned("gp", replace(kernels[better], curved=True))
     influence = influence_of(samples.features, fits[better].member.weights)
     usual_speed = float(np.quantile(unsteadiness(samples.features, influence), 0.75))
     # In `auto` the simple members stay on the plain scale, as a hedge against the logarithm.
@@ -132,14 +132,6 @@ def fit_ensemble(
             members[name] = replace(member, drift=tuning.drifts[name])
     low, high = samples.features.min(axis=(0, 1)), samples.features.max(axis=(0, 1))
     return Ensemble(members, low, high, *usual_range(samples.values), turn)
-
-
-def _tune_kernel(
-    samples: Samples, kernel: KernelParameters, start: KernelParameters | None
-) -> KernelParameters:
-    if start is not None:
-        kernel = replace(kernel, parameters=start.parameters)
-    return gaussian_process.tune(samples, kernel, _WARM if start else _COLD)
 
 
 def _better_scale(samples: Samples, fits: dict[str, ProcessFit]) -> str:

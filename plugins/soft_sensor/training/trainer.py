@@ -1,6 +1,7 @@
 """One training: tune when it is due, test the new tuning against the old, fit, and blend."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from .explaining import influence_of
 LEAST_RESULTS = 15
 MOST_RESULTS = 600
 _BACKTEST_LENGTH = 240
-_TIE = 1.01
+_TUNINGS = 12  # while the results are renewed once
+_TIE = 1.01  # a new tuning wins a tie, as it has seen more results
 
 
 @dataclass(frozen=True)
@@ -52,51 +54,43 @@ class SoftSensorTrainer:
         """A new model. It goes on from `current`, unless that rests on data that are gone."""
         if current is None:
             return self._first(past, "the first model")
-        retracted = _retracted(current.learned, past)
-        samples = current.tuning.samples(past)
+        tuning, retracted = current.tuning, _retracted(current.learned, past)
+        samples, archive = tuning.samples(past), _only_archive(tuning, retracted, past)
         unseen = ~np.isin(samples.sampled_at, np.setdiff1d(current.learned[:, 0], retracted))
         backtest = current.backtest[~np.isin(current.backtest.sampled_at, retracted)]
         if unseen.any():
             backtest = backtest.joined(current.ensemble.test(samples, unseen))
-        archive = _only_archive(current.tuning, retracted, past)
-        if len(retracted) and retracted.min() <= current.tuning.tuned_until:
+        refit, shares = _Candidate(samples, tuning, backtest, current.tried_at), current.shares
+        if len(retracted) and retracted.min() <= tuning.tuned_until:
             reason = "the model in use had learned a result that no longer counts"
             outcome = self._first(past, reason, archive)
         elif len(samples) < LEAST_RESULTS or unseen.sum() > len(samples) / 2:
             outcome = self._first(past, "most results are new to the model in use")
-        elif not np.isin(
-            current.tuning.feature_map.used, self._feature_map(past, current.tuning).used
-        ).all():
+        elif not np.isin(tuning.feature_map.used, self._feature_map(past, tuning).used).all():
             outcome = self._first(past, "an input of the model in use has no history left", archive)
-        elif not (samples.sampled_at > current.tuning.tuned_until).any():
+        elif samples.sampled_at[-1] <= tuning.tuned_until:
             outcome = self._first(past, "the results that were held back are gone")
         else:
-            refit = _Candidate(samples, current.tuning, backtest, current.tried_at)
-            outcome = self._carry_on(past, refit, current, int(unseen.sum()), len(retracted) > 0)
-            # The backtest is that of the model in use, so its error is that of both.
-            in_use = {"rmse_in_use": outcome.scores["rmse"]} if "rmse" in outcome.scores else {}
-            return replace(outcome, scores=outcome.scores | in_use)
+            if len(retracted):
+                outcome = self._finish(refit, "refitted without a result that no longer counts")
+            else:
+                outcome = self._refit(past, refit, current, int(unseen.sum()))
+            # It carries on the backtest of the model in use, so its error is that of both.
+            shares = outcome.model.shares
         shared = backtest[np.isin(backtest.sampled_at, outcome.model.backtest.sampled_at)]
-        if not len(shared.values):
-            return outcome
-        error = float(np.sqrt(np.mean((shared.estimates @ current.shares - shared.values) ** 2)))
-        return replace(outcome, scores={**outcome.scores, "rmse_in_use": error})
+        if len(shared):
+            errors = shared.estimates @ shares - shared.values
+            outcome.scores["rmse_in_use"] = float(np.sqrt(np.mean(errors**2)))
+        return outcome
 
-    def _carry_on(
-        self,
-        past: InputHistory,
-        refit: _Candidate,
-        current: SoftSensorModel,
-        unseen: int,
-        retracted: bool,
+    def _refit(
+        self, past: InputHistory, refit: _Candidate, current: SoftSensorModel, unseen: int
     ) -> TrainingOutcome:
         """Refit with the tuning in use, or challenge it if that is due."""
-        if retracted:
-            return self._finish(refit, "refitted without a result that no longer counts")
         reason = f"refitted with the tuning in use; new results: {unseen}"
         waited = int((refit.samples.sampled_at > current.tried_at).sum())
         # With no new result, this training was asked for by a person or the calendar.
-        due = not unseen or waited >= _tuning_interval(len(refit.samples))
+        due = not unseen or waited >= max(len(refit.samples) // _TUNINGS, 3)
         if due or self.kind == "neural":
             return self._challenge(past, refit, current.shares, reason, retune=due)
         return self._finish(refit, reason, current.ensemble if unseen <= 2 else None)
@@ -113,7 +107,10 @@ class SoftSensorTrainer:
             new = _Candidate(tuning.samples(past), tuning, old.backtest, float(times[-1]))
         else:
             new = replace(old, tuning=retrain_network(old.samples[:-held], old.tuning))
-        trials = [self._trial(draft.samples, draft.tuning, times[-held]) for draft in (new, old)]
+        trials = [
+            self._trial(candidate.samples, candidate.tuning, times[-held])
+            for candidate in (new, old)
+        ]
         error, error_in_use = _compare(trials[0], trials[1], shares)
         figures = (
             f"RMSE {error:.4g} against {error_in_use:.4g} on the {held} newest results, "
@@ -153,9 +150,7 @@ class SoftSensorTrainer:
             self._trial(samples[: part[-1] + 1], tuning, samples.sampled_at[part[0]])
             for part in np.array_split(np.arange(len(samples))[-tested:], min(tested, 12))
         ]
-        backtest = parts[0]
-        for part in parts[1:]:
-            backtest = backtest.joined(part)
+        backtest = reduce(Backtest.joined, parts)
         tuning = self._tune(past, times[-_held_back(len(times))], tuning)
         return self._finish(
             _Candidate(tuning.samples(past), tuning, backtest, float(times[-1])), reason
@@ -199,9 +194,13 @@ class SoftSensorTrainer:
         return fit_ensemble(self.kind, samples[~tested], tuning).test(samples, tested)
 
     def _finish(
-        self, draft: _Candidate, reason: str, before: Ensemble | None = None
+        self, candidate: _Candidate, reason: str, before: Ensemble | None = None
     ) -> TrainingOutcome:
-        samples, tuning, backtest = draft.samples, draft.tuning, draft.backtest[-_BACKTEST_LENGTH:]
+        samples, tuning, backtest = (
+            candidate.samples,
+            candidate.tuning,
+            candidate.backtest[-_BACKTEST_LENGTH:],
+        )
         ensemble = fit_ensemble(self.kind, samples, tuning, before)
         shares = blend_shares(backtest)
         slopes = _slopes(ensemble, shares, samples[-100:])
@@ -214,7 +213,7 @@ class SoftSensorTrainer:
             interval_width(backtest, shares),
             influence_of(samples.features, slopes),
             learned,
-            draft.tried_at,
+            candidate.tried_at,
         )
         scores = {"results": float(len(samples))}
         if len(backtest.values):
@@ -226,10 +225,6 @@ class SoftSensorTrainer:
 
 def _held_back(results: int) -> int:
     return min(max(results // 6, 3), 24)
-
-
-def _tuning_interval(results: int) -> int:
-    return max(results // 12, 3)
 
 
 def _retracted(learned: Array, past: InputHistory) -> Array:

@@ -21,6 +21,7 @@ from sidecut.plugins.soft_sensor.regression.bias_filter import (
     filter_bias,
     fit_drift,
 )
+from sidecut.plugins.soft_sensor.regression.kernel import Covariance, KernelParameters
 from sidecut.plugins.soft_sensor.regression.network import fit_network
 from sidecut.plugins.soft_sensor.regression.pls import choose_components, pls_path
 from sidecut.plugins.soft_sensor.regression.regressor import TargetScale
@@ -38,9 +39,7 @@ def samples_of(function, count=80, noise=0.1, seed=0):
 
 
 def fitted(samples, curved=False):
-    prior = gaussian_process.KernelParameters.prior(
-        samples, TargetScale.learn(samples.values, False), curved
-    )
+    prior = KernelParameters.prior(samples, TargetScale.learn(samples.values, False), curved)
     return gaussian_process.fit(samples, gaussian_process.tune(samples, prior, (6, 8, 20)))
 
 
@@ -61,29 +60,30 @@ def curve(features):
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_gradient_equals_finite_differences(curved):
     samples = samples_of(curve, 25)
-    tuning = gaussian_process.KernelParameters.prior(
-        samples, TargetScale.learn(samples.values, False), curved
-    )
-    problem = gaussian_process._Posterior(samples, tuning)
+    tuning = KernelParameters.prior(samples, TargetScale.learn(samples.values, False), curved)
+    given = samples, tuning, tuning.target.forward(samples.values), np.zeros(25)
+
+    def cost(parameters):
+        return gaussian_process._cost(parameters, *given)
+
     at = 0.5 * np.random.default_rng(1).standard_normal(len(tuning.parameters))
-    ahead, behind = (approx_fprime(at, lambda x: problem.cost(x)[0], h) for h in (2e-3, -2e-3))
-    assert problem.cost(at)[1] == pytest.approx((ahead + behind) / 2, abs=5e-3, rel=1e-3)
+    ahead, behind = (approx_fprime(at, lambda x: cost(x)[0], h) for h in (1e-5, -1e-5))
+    assert cost(at)[1] == pytest.approx((ahead + behind) / 2, abs=1e-5, rel=1e-5)
 
 
 def test_leaving_out_equals_brute_force_with_an_outlier_discounted():
     samples = samples_of(line, 40)
     samples.values[7] += 30
-    tuning = gaussian_process.KernelParameters.prior(
-        samples, TargetScale.learn(samples.values, False), False
-    )
-    problem = gaussian_process._Posterior(samples, tuning)
-    problem.clean(tuning.parameters)
-    assert np.flatnonzero(problem.excess).tolist() == [7]
-    covariance = problem.build(tuning.parameters)
+    tuning = KernelParameters.prior(samples, TargetScale.learn(samples.values, False), False)
+    covariance, values = Covariance(samples, tuning).matrix, tuning.target.forward(samples.values)
+    excess, _ = gaussian_process._discount_outliers(covariance, values)
+    assert np.flatnonzero(excess).tolist() == [7]
+    covariance += np.diag(excess)
+    left_out = gaussian_process.fit(samples, tuning).left_out
     for index in (6, 7, 20):
         rest = np.delete(np.arange(40), index)
-        dual = np.linalg.solve(covariance[np.ix_(rest, rest)], problem.values[rest])
-        assert problem.left_out[index] == pytest.approx(covariance[index, rest] @ dual)
+        dual = np.linalg.solve(covariance[np.ix_(rest, rest)], values[rest])
+        assert left_out[index] == pytest.approx(covariance[index, rest] @ dual)
 
 
 def test_blunders_do_not_bend_the_fit():
@@ -95,9 +95,7 @@ def test_blunders_do_not_bend_the_fit():
 @pytest.mark.parametrize("usual", [0.0, 85.0])
 def test_the_first_result_that_differs_is_cleaned_to_a_sane_value(usual):
     samples = samples_of(lambda features: np.full(len(features), usual), noise=0)
-    tuning = gaussian_process.KernelParameters.prior(
-        samples, TargetScale.learn(samples.values, False), False
-    )
+    tuning = KernelParameters.prior(samples, TargetScale.learn(samples.values, False), False)
     samples.values[[40, 70]] += 1
     fit = gaussian_process.fit(samples, gaussian_process.tune(samples[:40], tuning, (6,)))
     cleaned = [fit.member.target.back(value) for value in fit.cleaned]
