@@ -26,11 +26,10 @@ from sidecut.agent.sdk import (
 
 from ..common.arrays import Array
 from ..common.versions import check_version
-from .identify.adaptation import BLOCK, Adapter
+from .identify.adaptation import BLOCK, REVIEWED_ROWS, Adapter
 from .identify.find_test_data import HISTORY_ROWS, find_plant_test
 from .identify.training import identify_plant, judge, output_table, refuse_feedback
 from .models.coverage import Coverage
-from .models.narx import NarxPredictor
 from .models.plant_model import PlantModel
 from .mpc.gpc import GpcTuning, OutputPredictor, PredictiveController, Search
 from .mpc.move_qp import InputLimits, NoSafeMove, Objective
@@ -38,7 +37,7 @@ from .mpc.observer_feed import ObserverFeed
 from .mpc.tuning import MAX_CONTROL_HORIZON, MAX_HORIZON
 
 VERSION = 1
-_LIMIT_WEIGHT = 1000.0
+_LIMIT_WEIGHT = 1000.0  # times the largest cv weight, so that soft limits outweigh setpoints
 _CAUTION = 10.0
 """On the cost of moves, until the first of them have shown when they act."""
 
@@ -119,10 +118,9 @@ class PredictivePlugin(Controller[SettingsT]):
     def setup(self) -> None:
         settings = self.settings
         self._model: PlantModel | None = None
-        self._predictor: NarxPredictor | None = None
         self._adapters: list[Adapter] = []
         self._inputs = [*settings.mvs, *settings.disturbances]
-        self._feed = ObserverFeed(len(settings.cvs), len(self._inputs), self.period)
+        self._feed = ObserverFeed(len(settings.cvs), len(self._inputs), self.period, REVIEWED_ROWS)
         self._coverage: Coverage | None = None
         self._scans = 0
         self._left_out: list[str] = []
@@ -258,13 +256,10 @@ class PredictivePlugin(Controller[SettingsT]):
 
     def _review(self) -> None:
         for index, adapter in enumerate(self._adapters):
-            if self.controller and self._predictor and adapter.is_due(self._scans):
+            if self.controller and adapter.is_due(self._scans):
                 table = output_table(self._feed.rows, index, len(self._adapters))
-                level, learn = (
-                    self._predictor.levels[index],
-                    self.adapts and self._scans % BLOCK == 0,
-                )
-                if change := adapter.review(table, level, learn=learn, max_rules=self.max_rules):
+                learn = self.adapts and self._scans % BLOCK == 0
+                if change := adapter.review(table, learn=learn, max_rules=self.max_rules):
                     self.event(f"{self.settings.cvs[index]}: {change}")
                     self._use_adapters(self.controller.tuning)
 
@@ -272,10 +267,10 @@ class PredictivePlugin(Controller[SettingsT]):
         if self._model:
             equations = [adapter.equation for adapter in self._adapters]
             speed = self.settings.observer_speed
-            self._predictor = self._model.predictor(
+            predictor = self._model.predictor(
                 equations, tuning.settling, speed, one_step=self.one_step
             )
-            self.install(self._predictor, tuning)
+            self.install(predictor, tuning)
 
     def _objective(
         self, scan: Scan, controller: PredictiveController, setpoints: Array

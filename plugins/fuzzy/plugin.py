@@ -24,6 +24,7 @@ from sidecut.agent.sdk import (
 from ..common.arrays import Array
 from ..common.grid import on_grid
 from ..common.lags import lagged
+from ..common.recent_rows import RecentRows
 from .clustering import Clustering
 from .criteria import Criterion
 from .evolving import EvolvingModel, Options
@@ -116,8 +117,8 @@ class Ets(Estimator[EtsSettings]):
         self.model = EvolvingModel(len(self._terms), self._targets, self._options)
         self._learned_until = -math.inf
         # The latest rows twice: good values only, and with stand-ins where there is none.
-        self._recent = np.full((2, self._terms[:, 1].max() + 1, len(self._tags)), np.nan)
-        self._time = -math.inf
+        self._depth = int(self._terms[:, 1].max()) + 1
+        self._recent = RecentRows(np.full((2, self._depth, len(self._tags)), np.nan), self.period)
 
     def outputs(self) -> dict[str, str]:
         units = [self.units.get(tag, "") for tag in self.settings.targets]
@@ -132,7 +133,7 @@ class Ets(Estimator[EtsSettings]):
     def start(self, history: History) -> None:
         self._learn_history(history)
         rows = self._spaced(history)
-        for row in rows[rows[:, -1] > self._time][-2 * self._recent.shape[1] - _WARM_UP_ROWS :]:
+        for row in rows[rows[:, -1] > self._recent.time][-2 * self._depth - _WARM_UP_ROWS :]:
             self._advance(float(row[-1]), row[:-1], row[:-1])
 
     def step(self, scan: Scan) -> Outputs:
@@ -188,13 +189,13 @@ class Ets(Estimator[EtsSettings]):
         self._learned_until = model["until"]
 
     def state(self) -> State:
-        return {**self._stored(), "recent": self._recent.copy(), "time": self._time}
+        return {**self._stored(), "recent": self._recent.rows.copy(), "time": self._recent.time}
 
     def restore(self, state: State) -> None:
         # A model trained while the agent was stopped is the newer one.
         if state["until"] >= self._learned_until:
             self.adopt(state)
-        self._recent, self._time = state["recent"], state["time"]
+        self._recent.rows, self._recent.time = state["recent"], state["time"]
 
     def _stored(self) -> State:
         return {"model": self.model.stored(), "until": self._learned_until}
@@ -229,16 +230,15 @@ class Ets(Estimator[EtsSettings]):
 
     def _advance(self, time: float, good: Array, usable: Array) -> tuple[Array, Array, Array]:
         """Add a row. Returns the good regressors, those with stand-ins, and the prediction."""
-        recent, depth = self._recent, self._recent.shape[1]
-        scans = max(1, round(min((time - self._time) / self.period, depth + _BRIDGED + 1)))
+        recent, depth = self._recent, self._depth
+        scans = max(1, recent.advance(time, depth + _BRIDGED + 1))
         rows = np.full((2, scans, len(good)), np.nan)
         if 1 < scans <= _BRIDGED + 1:
-            rows[1] = np.linspace(recent[1, -1], usable, scans + 1)[1:]
+            rows[1] = np.linspace(recent.rows[1, -1], usable, scans + 1)[1:]
         rows[:, -1] = good, usable
-        self._recent = recent = np.concatenate([recent, rows], axis=1)[:, -depth:]
-        self._time = time
-        measured, x = lagged(recent, self._terms, depth - 1)[:, 0]
+        recent.append(rows, depth)
+        measured, x = lagged(recent.rows, self._terms, depth - 1)[:, 0]
         prediction = self.model.predict(x)
-        targets = recent[1, -1, : self._targets]
+        targets = recent.rows[1, -1, : self._targets]
         np.copyto(targets, prediction, where=np.isnan(targets))
         return measured, x, prediction

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Array, Indices
+from ...common.errors import TooLittleData
 from ...common.lags import complete_rows, lagged
 from ...fuzzy.criteria import NOVEL
 from ...fuzzy.least_squares import path_errors, shrinkage_path
@@ -143,7 +144,7 @@ def with_parameters(structure: Equation, parameters: Array, table: Array) -> Equ
 def _try(structure: Equation, table: Array, prefilter: Array) -> _Trial:
     psi, y = design(structure, table, prefilter)
     if len(y) < 6 * SHORTEST_STRETCH:
-        raise ValueError("the history has too few unbroken stretches of good values")
+        raise TooLittleData("the history has too few unbroken stretches of good values")
     # Long blocks, because neighbouring errors are alike.
     folds = np.arange(len(y)) * 12 // len(y) % 3
     curvatures = _curvatures(structure, table)

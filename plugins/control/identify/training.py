@@ -8,6 +8,7 @@ import numpy as np
 from sidecut.agent.sdk import Trained
 
 from ...common.arrays import Array
+from ...common.errors import TooLittleData
 from ...common.lags import complete_rows, lagged
 from ..models.narx import NarxPredictor
 from ..models.plant_model import Identified, PlantModel
@@ -180,7 +181,7 @@ def _forecast_errors(
             forecast = predictor.simulate(np.diff(inputs[ahead], axis=0)[None], horizon)[0, -1]
             errors.append([forecast, outputs[row]] - outputs[row + horizon])
     if len(errors) < 5:
-        raise ValueError(
+        raise TooLittleData(
             f"the history has too few unbroken stretches of {warm_up + horizon} scans to check a "
             "model on"
         )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.arrays import Array
-from ..mpc.move_qp import Prediction
+from ..mpc.move_qp import Prediction, dynamic_matrix
+from .kalman import kalman_update
 
 MAX_STATES = 500
 
@@ -153,13 +154,11 @@ class LinearPredictor:
         self._inputs = inputs - self._rest_inputs
         state = self._a @ self._state + self._b @ self._inputs
         covariance = self._a @ self._covariance @ self._a.T + self._noise
-        for view, output in zip(self._c, outputs - self._rest_outputs, strict=True):
+        for h, output in zip(self._c, outputs - self._rest_outputs, strict=True):
             if not np.isnan(output):
-                direction = covariance @ view
-                gain = direction / (view @ direction + 1)
-                state += gain * (output - view @ state)
-                covariance -= np.outer(gain, direction)
-        self._state, self._covariance = state, (covariance + covariance.T) / 2
+                correction, covariance = kalman_update(covariance, h, output - h @ state)
+                state += correction
+        self._state, self._covariance = state, covariance
         return np.asarray(self._rest_outputs + self._c @ state)
 
     def linearise(self, moves: Array, trajectory: Array) -> Prediction:
@@ -176,6 +175,4 @@ class LinearPredictor:
 
     def _prediction(self, moves: int, scans: int) -> Prediction:
         free = self._observability[:scans] @ self._state + self._steps[:scans] @ self._inputs
-        ages = np.arange(scans)[:, None] - np.arange(moves)
-        dynamic = self._steps[np.maximum(ages, 0)] * (ages >= 0)[..., None, None]
-        return Prediction(self._rest_outputs + free, dynamic.transpose(0, 2, 1, 3))
+        return Prediction(self._rest_outputs + free, dynamic_matrix(self._steps[:scans], moves))

@@ -15,6 +15,7 @@ from ...common.lags import lagged
 from ...fuzzy.rules import RuleBase
 from ..mpc.move_qp import Prediction
 from ..mpc.tuning import DRIFT
+from .kalman import kalman_update
 
 _SLOWEST_POLE = 0.99
 _TRANSIENT = 40.0
@@ -133,6 +134,7 @@ class _EquationFilter:
         self.disturbance, self.share = 0.0, tuning.share
         self._transition = np.diag([0.0] * order + [1, _SHARE_MEMORY])
         self._transition[:order, :order] = np.eye(order, k=-1)
+        self._h = np.eye(order + 2)[0]
         # Variances are multiples of the measurement noise's.
         self._noise = np.diag([0.0] * order + [tuning.noise**2, tuning.share_noise**2])
         self._noise[0, 0] = _TRANSIENT * tuning.noise**2
@@ -162,16 +164,14 @@ class _EquationFilter:
         table[:-1], table[-1] = table[1:], equation.scaled(row)
         measured = table[-1, 0]
         table[-1, 0] = self._evaluate()
-        covariance = self._transition @ self.covariance @ self._transition.T + self._noise
+        self.covariance = self._transition @ self.covariance @ self._transition.T + self._noise
         if not math.isnan(measured):
-            gain = covariance[0] / (covariance[0, 0] + 1)
-            correction = gain * (measured - table[-1, 0])
+            innovation = measured - table[-1, 0]
+            correction, self.covariance = kalman_update(self.covariance, self._h, innovation)
             table[-self._order :, 0] += correction[-3::-1]
             self.disturbance += float(correction[-2])
             share = self._usual_share + _SHARE_MEMORY * (self.share - self._usual_share)
             self.share = min(max(share + float(correction[-1]), 0.0), self._usual_share)
-            covariance -= gain[:, None] * covariance[0]
-        self.covariance = (covariance + covariance.T) / 2
         return float(equation.origin[0] + equation.scale[0] * table[-1, 0])
 
     def future(self, plans: Array, scans: int) -> Array:
@@ -256,11 +256,6 @@ class NarxPredictor:
         self.depth = max(equation.depth for equation in equations)
         self._one_step = one_step
         self.linear = one_step or all(len(equation.rules) == 1 for equation in equations)
-
-    @property
-    def levels(self) -> list[float]:
-        """How far unmeasured disturbances seem to shift each output, in plant units."""
-        return [observer.level * observer.equation.scale[0] for observer in self._observers]
 
     def reset(self, outputs: Array, inputs: Array) -> None:
         for observer, output in zip(self._observers, outputs, strict=True):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import daqp
@@ -27,6 +26,13 @@ class Prediction(NamedTuple):
         """The outputs (..., scans, outputs) for moves (..., moves, inputs)."""
         effect = moves.reshape(*moves.shape[:-2], -1) @ self.dynamic.reshape(self.free.size, -1).T
         return self.free + effect.reshape(*moves.shape[:-2], *self.free.shape)
+
+
+def dynamic_matrix(step_responses: Array, moves: int) -> Array:
+    """`Prediction.dynamic` of a linear model, from its step responses (scans, outputs, inputs)."""
+    ages = np.arange(len(step_responses))[:, None] - np.arange(moves)
+    effects: Array = step_responses[np.maximum(ages, 0)] * (ages >= 0)[..., None, None]
+    return effects.transpose(0, 2, 1, 3)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +80,8 @@ def best_moves(prediction: Prediction, objective: Objective, limits: InputLimits
     dynamic = (prediction.dynamic[:horizon].take(movable, 3) * unit).reshape(horizon, outputs, -1)
     root = np.sqrt(objective.weights)
     weighted = (dynamic * root[:, None]).reshape(-1, size)
-    identity, rows = _identity_and_sums(count, len(movable))
+    identity = np.eye(size)
+    rows = identity.reshape(count, -1, size).cumsum(0).reshape(size, size)
     hessian = weighted.T @ weighted + identity
     gradient = ((free - objective.reference) * root).ravel() @ weighted
 
@@ -106,12 +113,6 @@ def best_moves(prediction: Prediction, objective: Objective, limits: InputLimits
     solution = scale * solve_qp(hessian, gradient, rows, lower, upper)
     moves[:, movable] = solution[:size].reshape(count, -1) * unit
     return moves
-
-
-@lru_cache(maxsize=32)
-def _identity_and_sums(moves: int, inputs: int) -> tuple[Array, Array]:
-    identity = np.eye(moves * inputs)
-    return identity, identity.reshape(moves, inputs, -1).cumsum(0).reshape(identity.shape)
 
 
 def solve_qp(hessian: Array, gradient: Array, rows: Array, lower: Array, upper: Array) -> Array:

@@ -1,32 +1,28 @@
 """The latest rows of a plant, and an observer that follows them through gaps and doubt."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ...common.arrays import Array
 from ...common.lags import complete_rows
-from ..identify.adaptation import BLOCK
-from ..identify.identification import MAX_DELAY
+from ...common.recent_rows import RecentRows
 from .gpc import PredictiveController
 
-_KEPT_ROWS = BLOCK + MAX_DELAY + 20
 _BRIEF = 3
 """The observer coasts through so many scans with a value missing, and needs no repair."""
 
 
-class ObserverFeed:
+class ObserverFeed(RecentRows):
     """Follows the plant in every scan, whoever moves it, and whatever is bad.
 
     A row holds the cvs, then the inputs, with NaN for what is not known.
     """
 
-    def __init__(self, cvs: int, inputs: int, period: float) -> None:
-        self.rows: Array = np.empty((0, cvs + inputs))
+    def __init__(self, cvs: int, inputs: int, period: float, keep: int) -> None:
+        super().__init__(np.empty((0, cvs + inputs)), period)
         self.controller: PredictiveController | None = None
-        self._cvs, self._period = cvs, period
-        self._time = -math.inf
+        self._cvs, self._keep = cvs, keep
         self._doubtful: list[int] = []
         self._misled = False
         """The observer has taken in values that have since been struck from the rows."""
@@ -40,8 +36,8 @@ class ObserverFeed:
         if self._doubtful and not acted:
             self.rows[-1, self._doubtful], self._misled = np.nan, True
         memory = self.controller.tuning.settling if self.controller else _BRIEF
-        skipped = round(min(abs(time - self._time) / self._period, memory + 2)) - 1
-        self._time, self._doubtful = time, doubtful
+        skipped = abs(self.advance(time, memory + 2)) - 1
+        self._doubtful = doubtful
         if skipped > memory:
             self.rows, skipped = self.rows[:0], 0
             self.catch_up()
@@ -49,11 +45,11 @@ class ObserverFeed:
             unseen = row.copy()
             unseen[[*range(self._cvs), *doubtful]] = np.nan
             self._add(unseen, memory)
-        blind = self._blind()
+        incomplete = self._incomplete()
         self._add(row, memory)
-        if not (blind > _BRIEF or self._misled) or np.isnan(row).any():
+        if not (incomplete > _BRIEF or self._misled) or np.isnan(row).any():
             return
-        if blind > memory:
+        if incomplete > memory:
             # Whatever was under way has settled, and it is not known what happened since.
             self.rows = self.rows[-1:]
         if not (self._misled and doubtful):
@@ -76,23 +72,21 @@ class ObserverFeed:
         rows, sound = self.rows.copy(), not (self._misled or self._doubtful)
         rows[-1:, self._doubtful] = np.nan
         observer = self.controller.stored() if self.controller and sound else None
-        return {"time": self._time, "rows": rows, "controller": observer}
+        return {"time": self.time, "rows": rows, "controller": observer}
 
     def restore(self, stored: dict[str, Any], *, same_controller: bool) -> None:
-        self._time, self.rows = stored["time"], stored["rows"]
+        self.time, self.rows = stored["time"], stored["rows"]
         if self.controller and same_controller and stored["controller"]:
             self.controller.restore(stored["controller"])
         else:
             self.catch_up()
 
-    def _blind(self) -> int:
+    def _incomplete(self) -> int:
         """How many of the newest rows lack a value."""
-        if not len(self.rows) or not math.isnan(sum(self.rows[-1].tolist())):
-            return 0
         return int(np.argmax(np.append(complete_rows(self.rows)[::-1], True)))
 
     def _add(self, row: Array, memory: int) -> None:
-        self.rows = np.concatenate([self.rows[1 - max(_KEPT_ROWS, memory + 2) :], row[None]])
+        self.append(row[None], max(self._keep, memory + 2))
         self._observe(row)
 
     def _observe(self, row: Array) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from .gpc import GpcTuning
+from .move_qp import dynamic_matrix
 
 RESPONSE_SCANS = 400
 """The length of the step responses that tuning looks at."""
@@ -133,12 +134,9 @@ def _weights(responses: Array, mvs: int, suppression: float) -> Array:
 def _closed_loop(response: Array, horizon: int, moves: int, weights: Array) -> _Loop:
     """After a step of each setpoint, without limits, noise or model error."""
     outputs, inputs = response.shape[1:]
-    ages = np.arange(horizon)[:, None] - np.arange(moves)
-    dynamic = response[np.maximum(ages, 0)] * (ages >= 0)[..., None, None]
-    dynamic = dynamic.transpose(0, 2, 1, 3).reshape(horizon * outputs, -1)
-    gain = np.linalg.solve(dynamic.T @ dynamic + np.diag(np.tile(weights, moves)), dynamic.T)[
-        :inputs
-    ]
+    dynamic = dynamic_matrix(response[:horizon], moves).reshape(horizon * outputs, -1)
+    hessian = dynamic.T @ dynamic + np.diag(np.tile(weights, moves))
+    gain = np.linalg.solve(hessian, dynamic.T)[:inputs]
     # Sums of an unstable response are exact only while it is of moderate size.
     sizes = abs(response).max(axis=(1, 2))
     scans = int(np.sum(sizes < 1e8 * sizes[:horizon].max())) - horizon

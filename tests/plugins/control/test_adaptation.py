@@ -29,7 +29,7 @@ def new_adapter():
 
 def feed(adapter, rows, learn=True):
     ends = range(2 * BLOCK, len(rows), BLOCK)
-    changes = [adapter.review(rows[:end], 0.0, learn=learn, max_rules=10) for end in ends]
+    changes = [adapter.review(rows[:end], learn=learn, max_rules=10) for end in ends]
     return [change for change in changes if change]
 
 
@@ -49,6 +49,20 @@ def test_it_follows_a_new_gain_and_falls_back_when_that_predicts_worse():
     assert 1.6 < gain(adapter) / before < 2.4
     assert "back on the last good one" in feed(adapter, table(1, 200, seed=2))[0]
     assert gain(adapter) == before
+
+
+def test_it_is_back_on_the_trained_model_at_once_after_several_adaptations():
+    adapter = new_adapter()
+    before = gain(adapter)
+    assert len(feed(adapter, table(1.5, 600)) + feed(adapter, table(3, 800, seed=3))) >= 2
+    feed(adapter, table(1, 200, seed=2))
+    assert gain(adapter) == before
+
+
+def test_upsets_teach_nothing_while_the_input_rests():
+    upsets = table(1, 2000)
+    upsets[:, 1] = 0.5
+    assert feed(new_adapter(), upsets) == []
 
 
 def test_a_gain_that_turns_round_is_not_believed():
