@@ -1,22 +1,33 @@
 """A trained reconciliation model, and its stored form."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from .calibration import Calibration
-from .dynamics import Dynamics
-from .elman import CorrectedElman, PaperElman
-from .netddr import NetDdrNetwork
-from .network import Array, Predictor, Weights
-from .tracker import Tracker
+from ..common.arrays import Array, Mask
+from ..common.versions import check_version
+from .online.alarm_limits import AlarmLimits
+from .recurrent.elman import CorrectedElman, PaperElman
+from .recurrent.network import OneStepPredictor, Weights
+from .recurrent.paper_netddr import NetDdrNetwork
+from .state_space.dynamics import Dynamics
+from .state_space.imm_ekf import ImmEkf
 
 VERSION = 1
+# The stored key of each field of a model's parts, in the fields' order.
+_KEYS = {
+    "design": "kind neurons delays layers",
+    "scaling": "modelled centre unit offset reach width input_centre input_factor",
+    "calibration": "gain precise whiten drift_size jumps stand_in gate fast_spread slow_spread "
+    "witness known_range inferable",
+}
+# Other weights are stored under their own names.
+_WEIGHT_KEYS = {"process_noise": "wander", "model_error": "haste", "step_probability": "chance"}
 
 
 @dataclass(frozen=True)
-class Design:
+class Architecture:
     """Which network to train. `delays` and `layers` are NetDDR's alone."""
 
     kind: Literal["elman", "paper_elman", "netddr", "paper_netddr"]
@@ -29,7 +40,7 @@ class Design:
 class Scaling:
     """Between engineering units and the network's."""
 
-    modelled: Array
+    modelled: Mask
     """Which tags the network holds: those that varied. The others are passed through."""
     centre: Array
     unit: Array
@@ -60,44 +71,58 @@ class Scaling:
         return scaled
 
 
-def build_network(design: Design, scaling: Scaling) -> Predictor:
+def build_network(architecture: Architecture, scaling: Scaling) -> OneStepPredictor:
     """The network of a design, without weights."""
-    sizes = (len(scaling.input_centre), design.delays, design.layers, design.neurons)
-    if design.kind == "netddr":
-        return Tracker(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
-    if design.kind == "paper_netddr":
+    sizes = (
+        len(scaling.input_centre),
+        architecture.delays,
+        architecture.layers,
+        architecture.neurons,
+    )
+    if architecture.kind == "netddr":
+        return ImmEkf(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
+    if architecture.kind == "paper_netddr":
         return NetDdrNetwork(scaling.reach, scaling.width, *sizes)
-    kind = PaperElman if design.kind == "paper_elman" else CorrectedElman
-    return kind(scaling.reach, design.neurons)
+    kind = PaperElman if architecture.kind == "paper_elman" else CorrectedElman
+    return kind(scaling.reach, architecture.neurons)
 
 
 @dataclass(frozen=True)
-class Model:
+class ReconciliationModel:
     """All that a `Reconciler` needs."""
 
-    design: Design
+    architecture: Architecture
     scaling: Scaling
     weights: Weights
-    calibration: Calibration
+    limits: AlarmLimits
     stuck_after: Array
     """For each modelled tag, the number of equal readings that makes it stuck."""
 
     def stored(self) -> dict[str, Any]:
         """As numbers, text and arrays."""
-        return {"version": VERSION, **asdict(self)}
+
+        def keyed(name: str, part: Any) -> dict[str, Any]:
+            return dict(zip(_KEYS[name].split(), astuple(part), strict=True))
+
+        return {
+            "version": VERSION,
+            "design": keyed("design", self.architecture),
+            "scaling": keyed("scaling", self.scaling),
+            "weights": {_WEIGHT_KEYS.get(name, name): w for name, w in self.weights.items()},
+            "calibration": keyed("calibration", self.limits),
+            "stuck_after": self.stuck_after,
+        }
 
     @classmethod
-    def load(cls, stored: dict[str, Any]) -> "Model":
+    def load(cls, stored: dict[str, Any]) -> "ReconciliationModel":
         """The inverse of `stored`."""
-        if stored.get("version") != VERSION:
-            raise ValueError(
-                f"the model is stored in version {stored.get('version')}, and this sidecut reads "
-                f"version {VERSION}: train it again"
-            )
+        check_version(stored, VERSION, "model")
+        parts = {name: [stored[name][key] for key in keys.split()] for name, keys in _KEYS.items()}
+        names = {key: name for name, key in _WEIGHT_KEYS.items()}
         return cls(
-            Design(**stored["design"]),
-            Scaling(**stored["scaling"]),
-            stored["weights"],
-            Calibration(**stored["calibration"]),
+            Architecture(*parts["design"]),
+            Scaling(*parts["scaling"]),
+            {names.get(key, key): matrix for key, matrix in stored["weights"].items()},
+            AlarmLimits(*parts["calibration"]),
             stored["stuck_after"],
         )

@@ -8,11 +8,11 @@ import pytest
 from sidecut.agent.sdk import NotReady, Quality
 from sidecut.agent.sdk.storage import pack, unpack
 from sidecut.agent.sdk.testing import Bench
-from sidecut.plugins.soft_sensor import members, training
-from sidecut.plugins.soft_sensor.model import from_state
+from sidecut.plugins.soft_sensor.inputs.samples import InputHistory
 from sidecut.plugins.soft_sensor.plugin import SoftSensor
-from sidecut.plugins.soft_sensor.samples import Past
-from tests.plugins.soft_sensor.plants import Plant, rms, wander
+from sidecut.plugins.soft_sensor.storage import from_state
+from sidecut.plugins.soft_sensor.training import ensemble, trainer
+from tests.plugins.soft_sensor.plants import Plant, coloured_noise, rms
 
 
 def inputs_of(trained):
@@ -66,6 +66,7 @@ def test_collinear_constant_gappy_and_dead_tags_spikes_and_a_shutdown():
     bench = plant.bench()
     trained = bench.train()
     assert inputs_of(trained)["tag 0"]["delay"] == "unused: constant or missing"
+    assert trained.dropped == ["tag 0", "tag 1"]
     assert rms(plant.errors(bench, 100)) < 0.3 * plant.truth.std()
     assert len(pack(trained.model)) < 400_000
 
@@ -74,6 +75,36 @@ def test_an_input_that_was_never_alive_does_not_spoil_the_quality():
     plant = Plant(results=20)
     plant.columns["idle"][:] = np.nan
     assert plant.step(plant.trained())["value"].quality is Quality.GOOD
+
+
+@pytest.mark.parametrize("left", [np.nan, 3.0])
+def test_an_input_whose_history_has_gone_is_dropped_and_the_loss_shows_in_the_scores(left):
+    plant = Plant(results=30)
+    sensor = plant.bench(model="pls").plugin
+    first = sensor.train(plant.history(), None)
+    assert not first.dropped and "rmse_in_use" not in first.scores
+    plant.columns["major"][:] = left
+    plant.labs.append(plant.lab(plant.row - 6))
+    trained = sensor.train(plant.history(), first.model)
+    assert trained.dropped == ["major"]
+    assert trained.scores["rmse"] > 1.5 * trained.scores["rmse_in_use"]
+    assert sensor.train(plant.history(), trained.model).dropped == ["major"]
+
+
+def test_an_input_that_is_mostly_inferred_is_named_in_the_reason():
+    plant = Plant(results=80)
+    plant.columns["minor"][:970] = np.nan
+    assert "minor is inferred at 60% of the results" in plant.bench(model="pls").train().reason
+
+
+def test_a_refit_or_tuning_never_scores_worse_than_the_model_in_use():
+    plant = Plant(results=20)
+    bench = plant.bench(model="pls")
+    first = bench.train()
+    bench.lab(plant.lab(plant.row - 6, offset=15))
+    for trained in (bench.train(), bench.train()):
+        assert trained.scores["rmse_in_use"] == trained.scores["rmse"] > 1.5 * first.scores["rmse"]
+    assert "test_rmse" in trained.scores
 
 
 def test_without_usable_inputs_it_says_so():
@@ -105,9 +136,11 @@ def test_a_sample_from_unsteady_operation_counts_for_less():
     plant = Plant()
     plant.columns["major"][598:605] += 6
     history = plant.history()
-    recipe = from_state(plant.bench(model="pls").train().model).recipe
+    tuning = from_state(plant.bench(model="pls").train().model).tuning
     labs = np.array([(x.sampled_at, x.reported_at, x.value, 0) for x in history.labs]).T
-    noise = recipe.samples(Past(history.times, history.matrix(list(plant.columns)), *labs)).noise
+    noise = tuning.samples(
+        InputHistory(history.times, history.matrix(list(plant.columns)), *labs)
+    ).noise
     assert noise[29] > 2
     assert np.median(noise) == 1
 
@@ -136,13 +169,13 @@ def test_rejecting_the_newest_result_restores_the_model_before_it():
 
 @pytest.fixture
 def spoil_networks(monkeypatch):
-    fit_network = members.fit_network
+    fit_network = ensemble.fit_network
 
     def spoilt(samples, linear):
         network = fit_network(samples, linear)
         return replace(network, coefficients=-network.coefficients)
 
-    return lambda: monkeypatch.setattr(members, "fit_network", spoilt)
+    return lambda: monkeypatch.setattr(ensemble, "fit_network", spoilt)
 
 
 def test_a_worse_network_is_not_promoted_but_a_stale_one_does_not_stay(spoil_networks):
@@ -169,23 +202,23 @@ def test_the_test_results_are_new_to_both_networks():
     trained = bench.train()
     assert "on the 10 newest results" in trained.reason
     first_tested = plant.labs[-9].sampled_at
-    assert old.recipe.tuned_until < from_state(trained.model).recipe.tuned_until < first_tested
+    assert old.tuning.tuned_until < from_state(trained.model).tuning.tuned_until < first_tested
 
 
-def test_the_record_holds_estimates_from_before_each_result_was_known():
-    records = []
+def test_the_backtest_holds_estimates_from_before_each_result_was_known():
+    backtests = []
     for offset in (0.0, 2.0):
         plant = Plant(results=30)
         bench = plant.trained()
         bench.lab(plant.lab(plant.row - 6, offset))
-        records.append(from_state(bench.train().model).record)
-    assert records[1].values[-1] == pytest.approx(records[0].values[-1] + 2)
-    assert np.array_equal(records[0].estimates, records[1].estimates)
+        backtests.append(from_state(bench.train().model).backtest)
+    assert backtests[1].values[-1] == pytest.approx(backtests[0].values[-1] + 2)
+    assert np.array_equal(backtests[0].estimates, backtests[1].estimates)
 
 
 @pytest.fixture
 def short_window(monkeypatch):
-    monkeypatch.setattr(training, "MOST_RESULTS", 90)
+    monkeypatch.setattr(trainer, "MOST_RESULTS", 90)
     monkeypatch.setattr("sidecut.plugins.soft_sensor.plugin.MOST_RESULTS", 90)
 
 
@@ -210,7 +243,7 @@ def test_the_gain_outlasts_a_window_full_of_quiet_closed_loop_data(short_window)
     """The moves only cancel an unmeasured disturbance, so these data alone show no gain."""
     plant, rng = Plant(results=260), np.random.default_rng(2)
     closed, moved = 70 * 20, plant.columns["major"]
-    disturbance = 2 * wander(rng, len(plant.times), 1500)
+    disturbance = 2 * coloured_noise(rng, len(plant.times), 1500)
     moved[closed:] = 0.05 * moved[closed:] - disturbance[closed] / 4
     labs = []
     for row in range(20, plant.row, 20):
@@ -226,7 +259,11 @@ def test_the_gain_outlasts_a_window_full_of_quiet_closed_loop_data(short_window)
         model = unpack(pack(trained.model))
     assert inputs_of(sensor.train(history, None))["major"]["gain"] < 2
     assert inputs_of(trained)["major"]["gain"] == pytest.approx(4, abs=1)
+    assert " ".join(model["model"]["recipe"]["archive"]) == (
+        "class sampled_at reported_at values censored features last_lab noise"
+    )
     del plant.labs[200]
     afresh = sensor.train(plant.history().cut(sensor.training()), model)
     assert "no longer counts" in afresh.reason
     assert inputs_of(afresh)["major"]["gain"] == pytest.approx(4, abs=1)
+    assert 0.7 < afresh.scores["rmse"] / afresh.scores["rmse_in_use"] < 1.5
