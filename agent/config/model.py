@@ -198,7 +198,7 @@ class Config:
     """Of each server. They stay when `servers` is emptied for its passwords."""
 
     def __post_init__(self) -> None:
-        urls = {name: server.url for name, server in self.servers.items()}
+        urls = {name: server.url for name, server in self.servers.items() if server}
         object.__setattr__(self, "urls", urls or self.urls)
 
     @property

@@ -13,6 +13,13 @@ from .blunder_rule import Expectation, as_result
 from .judging import judge, order_of_judging, place_of
 
 
+def as_entry(result: LabResult) -> LabEntry:
+    """As if a program had sent it. One that is not `accepted` is a withdrawal."""
+    status = "new" if result.accepted else "withdrawn"
+    times = result.sampled_at, result.reported_at
+    return LabEntry(result.property, result.value, *times, "api", result.censored, status=status)
+
+
 class LabBook:
     def __init__(
         self,
@@ -35,6 +42,14 @@ class LabBook:
     def add(self, entry: LabEntry) -> None:
         """One more entry, which `advance` takes in once its reporting time has come."""
         insort(self._coming, entry, key=order_of_judging)
+
+    def assume(self, results: Sequence[LabResult]) -> None:
+        """A past of results that were accepted elsewhere. Call it before any other is added."""
+        for result in sorted(results, key=lambda it: it.sampled_at):
+            entry = replace(as_entry(result), status="accepted")
+            self._rows[result.property, result.sampled_at].append(entry)
+            self._accepted[result.property, result.sampled_at] = result
+            self.standing[result.property].append(entry)
 
     def advance(self, now: float) -> list[LabResult]:
         """Take in all that has been reported by `now`. Returns the changes, as `on_lab` wants."""

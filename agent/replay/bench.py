@@ -1,13 +1,18 @@
 """`Bench`, which users import from `sidecut.agent.sdk.testing`."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..config.tables import CommonPluginSettings, WriteSettings
+from ..config.tables import CommonPluginSettings, LabSettings, WriteSettings
+from ..historian.records import LabEntry
+from ..labs.blunder_rule import Expectation
+from ..labs.book import LabBook, as_entry
+from ..labs.judging import expectation
 from ..scan.guard import Guard, Result
 from ..scan.writable_tag import WritableTag
 from ..sdk import History, LabResult, Plugin, Quality, State, Trained, Value, Window
@@ -62,10 +67,10 @@ class Bench(Generic[PluginT]):
         )
         self._past = history or History(0.0)
         self._limits = limits or {}
-        self._automatic = automatic
         self._labs = list(self._past.labs)
         self._times: list[float] = []
         self._rows: list[list[float]] = []
+        self._outputs: list[dict[str, Value]] = []
         self._monotonic = self._past.now
         self.time = self._past.now
         """The time of the last step."""
@@ -76,6 +81,11 @@ class Bench(Generic[PluginT]):
         self._boot()
         schedule = TrainingSchedule(period, self._common.retrain_every)
         self._trainer = InlineTrainer(schedule, closed_loop=bool(self._stepper.mvs))
+        self._book = None
+        if automatic:
+            tables = dict.fromkeys(self._stepper.labs, LabSettings())
+            self._book = LabBook([], tables, self._expect)
+            self._book.assume([lab for lab in self._labs if lab.property in tables])
 
     def step(
         self, values: Row, *, dt: float | None = None, local: Sequence[str] = ()
@@ -101,6 +111,7 @@ class Bench(Generic[PluginT]):
             raise step.error
         self._times.append(self.time)
         self._rows.append([value.value for value in inputs.values()])
+        self._outputs.append(step.outputs if self._book else {})
         result = Result(_Proposer(self._common, stepper.tags, stepper.mvs), True, step.outputs)
         self.applied = {d.tag: d.value for d in guard.judge([result], seen) if d.verdict == "write"}
         for mv, value in self.applied.items():
@@ -108,10 +119,17 @@ class Bench(Generic[PluginT]):
         return step.outputs
 
     def lab(self, result: LabResult) -> None:
-        """Deliver a lab result or, if it is not `accepted`, take the earlier one back."""
+        """Deliver a lab result or, if it is not `accepted`, take the earlier one back.
+
+        With `automatic`, one that the agent would hold does not reach the plugin.
+        """
         self._start()
         self.time = max(self.time, result.reported_at)
-        for change in [result]:
+        changes = [result]
+        if self._book is not None:
+            self._book.add(as_entry(result))
+            changes = self._book.advance(self.time)
+        for change in changes:
             sample = (change.property, change.sampled_at)
             self._labs = [lab for lab in self._labs if (lab.property, lab.sampled_at) != sample]
             if change.accepted:
@@ -160,7 +178,7 @@ class Bench(Generic[PluginT]):
             self.plugin.start(self._history(self.plugin.memory()))
 
     def _train_if_due(self) -> None:
-        trains = self._automatic and self.plugin.training() is not None
+        trains = self._book is not None and self.plugin.training() is not None
         if trains and self._trainer.run_if_due(self._monotonic, self._fit):
             self._adopt()
 
@@ -171,6 +189,15 @@ class Bench(Generic[PluginT]):
     def _adopt(self) -> None:
         if (model := self._trainer.model) is not None:
             self.plugin.adopt(model)
+
+    def _expect(self, entry: LabEntry) -> Expectation:
+        estimates = self._stepper.labs == (entry.property,)
+        return expectation(entry, {_NAME: self.plugin.period} if estimates else {}, self._output_at)
+
+    def _output_at(self, tag: str, time: float, max_age: float) -> float | None:
+        rows = range(bisect_left(self._times, time - max_age), bisect_right(self._times, time))
+        given = (self._outputs[row].get(tag.partition(".")[2]) for row in reversed(rows))
+        return next((it.value for it in given if it and it.quality is not Quality.BAD), None)
 
     def _history(self, window: Window) -> History:
         tags = self._stepper.tags

@@ -204,7 +204,7 @@ class ActiveAgent:
         for running in _plugins(self.scanners):
             handed = self.plugin_sync.handed.get(running)
             if handed is not None and running.config.training is not None:
-                has_model = handed.version is not None and not running.refused_model
+                has_model = handed.model is not None and not running.refused_model
                 age = self._clock.now() - handed.newest.trained_at if handed.newest else None
                 self.trainer.consider(
                     config, running.name, handed.schedule, has_model=has_model, age=age

@@ -39,7 +39,7 @@ class Handed:
     labs: list[LabResult]
     revision: object = None
     """Of the lab results."""
-    version: int | None = None
+    model: ModelVersion | None = None
     newest: ModelVersion | None = None
     saved: bytes | None = None
     warnings: dict[str, str] = field(default_factory=dict)
@@ -63,6 +63,7 @@ class PluginSync:
         """The configuration whose names the historian has."""
         self._noted: object = None
         self._revision: object = None
+        self._generation = historian.database.generation
 
     def retire(self, plugins: Sequence[RunningPlugin]) -> None:
         """Their state goes to their successors, and to the historian with the next save."""
@@ -80,6 +81,7 @@ class PluginSync:
         """Give those that need them their model, state and past. A first step waits for this."""
         self.retire([running for running in list(self.handed) if running not in plugins])
         waiting = [running for running in plugins if running.needs_past]
+        self._notice_another_database()
         if config is not self.followed:
             try:
                 self._follow_renames(config, told, now())
@@ -99,10 +101,10 @@ class PluginSync:
 
     def sync(self, config: Config, now: Callable[[], float]) -> None:
         """Judge new lab results, hand over what has changed, and store the plugins' state."""
-        if config is not self.followed:
-            return
         historian, plugins = self._historian, dict(self.handed)
-        revision = historian.labs.revision()
+        revision = historian.labs.revision(), self._generation
+        if config is not self.followed or historian.database.generation != self._generation:
+            return
         if revision != self._revision:
             # The estimates and rows that a result is paired with may still be on their way.
             self._flush(_FLUSH_WAIT)
@@ -138,6 +140,14 @@ class PluginSync:
                     )
                     handed.saved = stored
 
+    def _notice_another_database(self) -> None:
+        """One that was restored can have other names, and the same numbers for other things."""
+        if (generation := self._historian.database.generation) != self._generation:
+            self.followed = self._noted = None
+            for handed in list(self.handed.values()):
+                handed.saved = handed.newest = None
+            self._generation = generation
+
     def _follow_renames(self, config: Config, told: Mapping[str, str], now: float) -> None:
         before = self.followed
         if before is not None and before is not self._noted and _names(before) != _names(config):
@@ -171,9 +181,9 @@ class PluginSync:
         if stored is not None and stored[0] == plugin.fingerprint:
             state = self._unpack(running, stored[1], "its stored state")
             running.stored = None if state is None else stored[1]
-        elif stored is not None or (model is not None and handed.version is None):
+        elif stored is not None or (model is not None and handed.model is None):
             self._emit("warning", running.name, "its settings have changed, so it starts afresh")
-        if handed.version is not None and handed.newest is not None:
+        if handed.model is not None and handed.newest is not None:
             schedule.labs_changed = handed.newest.data.get("labs_digest") != digest(labs)
         running.begin(state, history)
         self.handed[running] = handed
@@ -193,9 +203,9 @@ class PluginSync:
         self, running: RunningPlugin, handed: Handed, model: ModelVersion | None
     ) -> None:
         fitting = model if model and model.fingerprint == running.config.fingerprint else None
-        if fitting is not None and fitting.version != handed.version:
+        if fitting is not None and _identity(fitting) != _identity(handed.model):
             payload = self._historian.models.payload(running.name, fitting.version)
-            handed.version = fitting.version
+            handed.model = fitting
             state = self._unpack(running, payload, f"model {fitting.version}")
             running.refused_model = state is None
             if state is not None:
@@ -229,6 +239,10 @@ class PluginSync:
         except Exception as error:
             trouble = f"its past or its model could not be loaded: {describe_error(error)}"
         self._once.update(running.name, "loading", trouble, "", "error")
+
+
+def _identity(model: ModelVersion | None) -> object:
+    return model and (model.version, model.trained_at)
 
 
 def _names(config: Config) -> tuple[set[str], ...]:

@@ -39,6 +39,7 @@ def describe_agent(
         },
         "scans": {n: _describe_scan(pacer) for n, pacer in active.pacers.items()} if active else {},
         "plugins": _describe_plugins(active, decisions) if active else {},
+        "troubles": active.jobs.troubles() if active and active.jobs else {},
     }
 
 

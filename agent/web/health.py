@@ -36,4 +36,5 @@ def judge_health(status: dict[str, Any], scans: list[str], trouble: str) -> tupl
     for name, scan in running.items():
         if fault := scan["fault"] or (scan["watchdog"] and scan["watchdog"]["reason"]):
             problems.append(f"scan {name}: {fault}")
+    problems += [f"{job}: {trouble}" for job, trouble in status.get("troubles", {}).items()]
     return "degraded" if problems else "ok", problems

@@ -1,5 +1,6 @@
 """`sidecut mode`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -16,5 +17,6 @@ def mode(
     from ...config.load import find_data_dir, load_config
     from ...decisions.deciding import set_mode
 
-    remark = set_mode(find_data_dir(path), lambda: load_config(path), name, wanted, current_user())
+    load = partial(load_config, path, uses=["historian", "servers.*.url", "tags"])
+    remark = set_mode(find_data_dir(path), load, name, wanted, current_user())
     console.print(printable(f"The mode of {name} is now {wanted}. {remark}".strip()))

@@ -24,7 +24,7 @@ def rename(
     if status_file.probe_status(data_dir)["state"] != "stopped":
         lines = [status_file.ask(data_dir, old=old, new=new), f"{old} is now called {new}"]
     else:
-        config = load_config(path)
+        config = load_config(path, uses=["historian", "servers.*.url", "tags", "scans"])
         with open_historian(config) as historian:
             lines = carry_over(historian, config, find_renames(historian, config, {old: new}))
     console.print(printable("\n".join(lines)))

@@ -21,7 +21,7 @@ async def get_status(console: TheConsole) -> Any:
     config, status = console.config, console.status()
     if status["state"] in ("stopped", "unresponsive"):
         # What it last knew would look like the present.
-        status |= {"links": {}, "scans": {}, "plugins": {}}
+        status |= {"links": {}, "scans": {}, "plugins": {}, "troubles": {}}
     historian = {"ok": True, "reason": "", "spooled_bytes": 0, "lost_rows": 0}
     historian |= status.get("historian", {})
     if trouble := console.user_cache.trouble:
@@ -40,6 +40,7 @@ async def get_status(console: TheConsole) -> Any:
             "time": console.now(),
             "historian": historian,
             "links": status["links"],
+            "troubles": status.get("troubles", {}),
             "scans": {
                 name: scan | {"late": is_late(scan, status["time"])}
                 for name, scan in status["scans"].items()
