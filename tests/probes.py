@@ -4,6 +4,7 @@ import ctypes
 import os
 import time
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -160,3 +161,27 @@ class LabMean(Estimator[MeanSettings]):
         if self.model is None:
             raise NotReady("no model yet")
         return {"value": self.model["values"].mean(), "last": self.labs[-1].value}
+
+
+class ScriptedSettings(Settings):
+    lab: Lab
+    script: list[str]
+
+
+class Scripted(Estimator[ScriptedSettings]):
+    """Its trainings end as the script says, in turn. It notes when and on what they ran."""
+
+    trainings: ClassVar[list] = []
+
+    def training(self):
+        return Window(labs=100)
+
+    def train(self, history, current):
+        outcome = self.settings.script[len(self.trainings) % len(self.settings.script)]
+        self.trainings.append((history.now, [lab.value for lab in history.labs], current))
+        if outcome == "not ready":
+            raise NotReady("not yet")
+        return Trained({"number": (len(self.trainings),)}, promote=outcome == "good")
+
+    def step(self, scan):
+        return {"steps": 1.0}

@@ -164,7 +164,7 @@ class Bench(Generic[PluginT]):
     def _forget_moves(self) -> None:
         writable = {}
         for mv in self._stepper.mvs:
-            low, high, max_move = self._limits.get(mv, _NO_LIMITS)
+            low, high, max_move = map(float, self._limits.get(mv, _NO_LIMITS))
             # Unchecked, since a table in agent.toml has no infinite limits.
             table = WriteSettings.model_construct(
                 min=low, max=high, max_move=max_move, permit=_permit(mv)

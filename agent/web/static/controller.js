@@ -32,8 +32,8 @@ export function modeButton(name, plugin) {
   const switchTo = (mode, verb, title, ...text) =>
     button("operator", verb, () =>
       ask(title, h("div", text), verb, async () => {
-        await send("PUT", pluginPath(name, "mode"), { mode });
-        notice(`The mode of ${name} is now ${mode}.`);
+        const { remark = "" } = await send("PUT", pluginPath(name, "mode"), { mode });
+        notice(`The mode of ${name} is now ${mode}. ${remark}`.trim());
       }),
     );
   // A standby does not know the mode, so it offers both.

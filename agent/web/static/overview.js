@@ -26,7 +26,12 @@ function plugins({ plugins }) {
       ? moves.map(([tag, move]) => [tag, move.readback, move.unit])
       : outputs.map(([output, it]) => [plugin.estimates ?? output, it.value, it.unit]);
     const refused = moves.filter(([, move]) => ![null, "written", "shadow"].includes(move.outcome));
-    const reasons = [plugin.reason, ...refused.map(([tag, move]) => `${tag}: ${move.reason}`)];
+    const reasons = [
+      plugin.reason,
+      ...refused.map(([tag, move]) => `${tag}: ${move.reason}`),
+      plugin.mode === "shadow" && plugin.mode_reason,
+      ...plugin.warnings,
+    ];
     const word =
       plugin.quality === "good" && refused.length ? refused[0][1].outcome : plugin.quality;
     return [
@@ -73,7 +78,7 @@ function scans({ scans }) {
   return card("Scans", null, table(headings, rows, "No scan is running."));
 }
 
-function links({ links, historian }) {
+function links({ links, historian, troubles }) {
   const rows = Object.entries(links).map(([name, it]) => [
     [name, " ", h("span.unit", "OPC UA")],
     state(it.connected ? "connected" : "down"),
@@ -91,6 +96,9 @@ function links({ links, historian }) {
     state(historian.ok ? "connected" : "down"),
     [lost, " ", notes.filter(Boolean).join("; ")],
   ]);
+  for (const [job, trouble] of Object.entries(troubles)) {
+    rows.push([job, state("trouble", "warning"), trouble]);
+  }
   return card("Links", null, table(["Link", "State", "*Reason"], rows));
 }
 

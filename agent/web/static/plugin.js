@@ -94,6 +94,8 @@ export function pluginPage(query, status) {
           tools,
         ),
         it.reason && h("p", it.reason),
+        it.mode_reason && h("p", `Mode: ${it.mode_reason}`),
+        it.warnings.map((text) => h("p", state("warning", "warning"), " ", text)),
         watchdog?.running === false &&
           h("p", state("watchdog stopped", "fault"), " ", watchdog.reason),
       );
