@@ -166,7 +166,7 @@ class Soak:
         self.counts["writes in shadow"] += controller in self.shadow_until
         self.counts["writes outside narrowed limits"] += not low <= write.value <= high
         self.counts["writes from a bad sensor"] += write.time - since > bad_after
-        # The server's time moves in steps of its quickest plant, 5 s, which divide every period.
+        # The server sets its time at each sample of a plant, and so at each of these periods.
         soon = write.time - self.moved_at[write.name] < period
         self.counts["writes within a period of the last"] += soon
         self.moved_at[write.name] = write.time
