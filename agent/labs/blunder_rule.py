@@ -1,4 +1,7 @@
-"""Decides whether a lab result is too far from what was expected to be believed at once."""
+"""Finds blunders by Hampel's identifier (Pearson 1999, Data cleaning for dynamic modeling and
+control): a result y is a surprise if |y - estimate| > k s, for a robust deviation s of past errors.
+Of two such limits, `_wide_limit` and `_hampel_limit`, the smaller counts.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,20 +11,14 @@ from typing import Literal, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config.tables import LabSettings
 from ..historian.records import LabEntry
 from ..sdk import LabResult
 
-EARLIER_RESULTS = 100
-"""How many earlier results the rule looks at."""
-_FEWEST = 10
-# A surprise of more than this many standard deviations is held.
-_SIGMAS = 5.0
-# The half-width of a 90 % interval, in standard deviations.
-_Z90 = 1.645
-# While the estimate stands still, this many are enough, measured by the median error.
-_STEADY_SIGMAS = 4.0
-_Z50 = 0.674
+EARLIER_RESULTS = 100  # Enough for a 90th percentile, and few enough to follow the plant.
+_FEWEST = 10  # Fewer errors have no 90th percentile.
+_Z50, _Z90 = 0.674, 1.645  # The median and 90th percentile of a normal error's size, over s.
+_HAMPEL_K, _WIDE_K = 4.0, 5.0  # Above the usual 3, since real errors have heavy tails.
+_SAME_SHIFT = 0.5, 2.5  # By the next sample a shift may be half corrected, or still growing.
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,82 +43,58 @@ def as_result(entry: LabEntry) -> LabResult:
     )
 
 
-class BlunderRule:
-    """How far results usually lie from the estimate, and from the result before."""
-
-    def __init__(
-        self, earlier: Sequence[LabEntry], settings: LabSettings, expected: Expectation
-    ) -> None:
-        earlier = [e for e in earlier if not e.censored]
-        trusted = [e for e in earlier if e.status == "accepted"]
-        values = np.array([e.value for e in trusted])
-        errors = np.array([e.value - e.estimate for e in trusted if e.estimate is not None])
-        self._last = trusted[-1].value if trusted else None
-        self._from_last = _limit(np.diff(values))
-        self._from_estimate = _limit(errors)
-        if expected.half_width:
-            # In an upset the estimate is less sure than usual, and a far result may well be real.
-            claimed = _SIGMAS * expected.half_width / _Z90
-            self._from_estimate = max(self._from_estimate or 0.0, claimed)
-        if self._from_estimate and self._last is not None and expected.estimate is not None:
-            steady = _steady_limit(earlier, expected.estimate) + abs(expected.estimate - self._last)
-            self._from_estimate = min(self._from_estimate, steady)
-        if settings.tolerance is not None:
-            self._from_last = self._from_estimate = settings.tolerance
-
-    def confirms(self, entry: LabEntry, held: LabEntry) -> bool:
-        """Whether both are off in the same direction, by about as much."""
-        both = held.estimate is not None and entry.estimate is not None
-        first, second = (self.deviation(e, by_estimate=both) for e in (held, entry))
-        return bool(first) and 0.5 <= second / first <= 2.5
-
-    def deviation(self, entry: LabEntry, *, by_estimate: bool) -> float:
-        """Signed. "<20" deviates only from what lies above 20."""
-        reference = entry.estimate if by_estimate else self._last
-        deviation = 0.0 if reference is None else entry.value - reference
-        agrees = {"<": deviation > 0, ">": deviation < 0}.get(entry.censored, False)
-        return 0.0 if agrees else deviation
-
-    def surprise(self, entry: LabEntry) -> str:
-        """Why the result looks like a blunder, if it does."""
-        jump = abs(self.deviation(entry, by_estimate=False))
-        if entry.estimate is not None and self._from_estimate is not None:
-            miss = abs(self.deviation(entry, by_estimate=True))
+def surprise(
+    entry: LabEntry, past: Sequence[LabEntry], tolerance: float | None, half_width: float | None
+) -> str:
+    """Why the result looks like a blunder, if it does. `past` is accepted and not censored."""
+    last = past[-1].value if past else None
+    jump = abs(_deviation(entry, last)) if past else math.inf
+    if (estimate := entry.estimate) is not None:
+        pairs = np.array([(e.value, e.estimate) for e in past if e.estimate is not None], float)
+        # In an upset the estimate is less sure than usual, and a far result may well be real.
+        limit = max(_wide_limit(np.diff(pairs)), _WIDE_K * (half_width or 0.0) / _Z90)
+        if last is not None and len(pairs) >= 2 * _FEWEST:
+            limit = min(limit, _hampel_limit(pairs, estimate) + abs(estimate - last))
+        if limit := tolerance or limit:
+            miss = abs(_deviation(entry, estimate))
+            why = f"{miss:.3g} from the estimate {estimate:.4g}, where {limit:.3g} is tolerated"
             # If the lab agrees with its last result, it is the estimate that has gone wrong.
-            if miss > self._from_estimate and (self._last is None or jump > miss / 2):
-                return (
-                    f"{miss:.3g} from the estimate {entry.estimate:.4g}, "
-                    f"where {self._from_estimate:.3g} is tolerated"
-                )
-        elif self._from_last is not None and jump > self._from_last:
-            return (
-                f"{jump:.3g} from the last result {self._last:.4g}, "
-                f"where {self._from_last:.3g} is tolerated"
-            )
-        return ""
+            return why if miss > limit and jump > miss / 2 else ""
+    limit = tolerance or _wide_limit(np.diff([e.value for e in past])) or math.inf
+    if past and jump > limit:
+        return f"{jump:.3g} from the last result {last:.4g}, where {limit:.3g} is tolerated"
+    return ""
 
 
-def _limit(deviations: NDArray[np.float64]) -> float | None:
-    sizes = np.abs(deviations)
+def is_same_shift(entry: LabEntry, held: LabEntry, past: Sequence[LabEntry]) -> bool:
+    """Whether both are off in the same direction, by about as much."""
+    both = held.estimate is not None and entry.estimate is not None
+    last = past[-1].value if past else None
+    first, second = (_deviation(e, e.estimate if both else last) for e in (held, entry))
+    return bool(first) and _SAME_SHIFT[0] <= second / first <= _SAME_SHIFT[1]
+
+
+def _deviation(entry: LabEntry, reference: float | None) -> float:
+    """Signed. "<20" deviates only from what lies above 20."""
+    deviation = 0.0 if reference is None else entry.value - reference
+    return {"<": min(deviation, 0.0), ">": max(deviation, 0.0)}.get(entry.censored, deviation)
+
+
+def _wide_limit(errors: NDArray[np.float64]) -> float:
+    """s = 90th percentile of |error| / 1.645, which respects heavy tails. 0 if it is unknown."""
+    sizes = np.abs(errors)
     if len(sizes) < _FEWEST or not sizes.any():
-        return None
-    # A high quantile respects heavy tails; the floor serves results that mostly repeat.
-    return _SIGMAS * float(max(np.quantile(sizes, 0.9), sizes[sizes > 0].min())) / _Z90
+        return 0.0
+    # The floor serves results that mostly repeat.
+    return _WIDE_K * float(max(np.quantile(sizes, 0.9), sizes[sizes > 0].min())) / _Z90
 
 
-def _steady_limit(earlier: Sequence[LabEntry], estimate: float) -> float:
-    """A limit that blunders do not widen.
-
-    Each one that gets through widens the quantile and the interval, and so lets in the next.
-    """
-    pairs = [(e.value, e.estimate) for e in earlier if e.estimate is not None]
-    if len(pairs) < 2 * _FEWEST:
-        return math.inf
-    values, estimates = np.array(pairs).T
+def _hampel_limit(pairs: NDArray[np.float64], estimate: float) -> float:
+    """s = median |error| / 0.674, which blunders that got through do not widen."""
+    values, estimates = pairs.T
     sizes = np.abs(values - estimates)
     usual, level = np.median(sizes), np.median(np.abs(estimates))
     # A lab's noise often grows with the value, and the newest errors show a change of regime.
     size = max(usual, usual * abs(estimate) / (level or math.inf), np.median(sizes[-_FEWEST:]))
-    steps = np.diff(np.unique(values))
-    resolution = steps.min() if len(steps) else math.inf
-    return float(_STEADY_SIGMAS * size / _Z50 + resolution)
+    rounding = np.diff(np.unique(values)).min(initial=math.inf)
+    return float(_HAMPEL_K * size / _Z50 + rounding)

@@ -10,7 +10,7 @@ from ..historian.records import HeldFor, LabEntry
 from ..sdk.settings import format_duration
 from ..times import CLOCK_SLACK, format_time
 from ..units import contradicts
-from .blunder_rule import EARLIER_RESULTS, BlunderRule, Expectation, is_possible_blunder
+from .blunder_rule import EARLIER_RESULTS, Expectation, is_possible_blunder, is_same_shift, surprise
 from .same_sample import Sampling, alike, same_id, same_value
 
 ValueAt = Callable[[str, float, float], float | None]
@@ -88,14 +88,14 @@ def _compare(
     # Only accepted results make the past, so no number of held ones can wear the limit down.
     before = (judged[index] for index in reversed(range(place)))
     past = list(islice((e for e in before if e.status == "accepted"), EARLIER_RESULTS))[::-1]
-    rule, sampling = BlunderRule(past, settings, expected), Sampling(past, settings.delay)
+    exact, sampling = [e for e in past if not e.censored], Sampling(past, settings.delay)
     first = max(place - EARLIER_RESULTS, 0)
     around = judged[first : place + EARLIER_RESULTS]
-    surprise = rule.surprise(entry)
+    why = surprise(entry, exact, settings.tolerance, expected.half_width)
 
     twins = _twins(entry, around, sampling)
     for twin in twins:
-        if _blocks(twin, entry, bool(surprise)):
+        if _blocks(twin, entry, bool(why)):
             reason = (
                 f"it seems to repeat the {twin.status} result {twin.censored}{twin.value:g} "
                 f"sampled at {format_time(twin.sampled_at)}; accept it if it is of another sample, "
@@ -103,14 +103,14 @@ def _compare(
             )
             return [_held(entry, "repeat", reason)]
     held = None if twins else _awaiting(entry, judged[first:place], sampling)
-    if held and rule.confirms(entry, held):
+    if held and is_same_shift(entry, held, exact):
         others = [other for other in around if other.status == "accepted"]
         if not _twins(held, others, sampling):
             reason = f"a real shift, confirmed by the sample of {format_time(entry.sampled_at)}"
             return [replace(held, status="accepted", reason=reason, held_for=""), entry]
-    if surprise:
+    if why:
         later = f"a sample {format_duration(sampling.interval)} or more later can confirm it"
-        return [_held(entry, "surprise", f"a possible blunder: {surprise}; {later}")]
+        return [_held(entry, "surprise", f"a possible blunder: {why}; {later}")]
     return [entry]
 
 

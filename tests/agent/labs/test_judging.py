@@ -69,6 +69,12 @@ def test_with_no_past_the_interval_or_the_tolerance_decides():
     assert statuses([140], [85], tolerance=99) == "accepted"
 
 
+def test_past_errors_set_the_limit_where_the_interval_is_missing_or_too_narrow():
+    assert statuses([92], [85], half_width=0.5, past=[84, 86] * 5 + [82, 88] * 5) == "accepted"
+    assert statuses([50], [120], past=USUAL[:12]) == "held"
+    assert statuses([90], [120], past=USUAL[:12]) == "accepted"
+
+
 def test_results_that_mostly_repeat_do_not_make_every_change_a_blunder():
     assert statuses([86, 120], past=[85] * 5 + [86] + [85] * 34) == "accepted held"
 
