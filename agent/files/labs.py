@@ -17,7 +17,7 @@ from . import limits
 from .cells import vocabulary
 from .cells.dates import DAY
 from .cells.numbers import Censored, Numbers, is_error_code, is_number, split_limit
-from .cells.text import name_key, tidy, word_key
+from .cells.text import name_key, plain, tidy, word_key
 from .cells.times import DateOrder, TimeColumn
 from .columns.body import Body, Rows
 from .columns.header import make_header
@@ -332,7 +332,7 @@ _WITHDRAWN_VALUES = set(vocabulary.WITHDRAWN) - set(vocabulary.NO_RESULT)
 @lru_cache(maxsize=1024)
 def _unit_in_brackets(text: str) -> str:
     """`mm` for `Pen (mm)` and `Pen [25 °C, mm]`, but nothing for `Pen (ASTM D5)`."""
-    remarks = re.findall(r"[(\[]([^()\[\]]*)[)\]]", tidy(text))
+    remarks = re.findall(r"[(\[]([^()\[\]]*)[)\]]", plain(tidy(text)))
     parts = (part for remark in remarks for part in re.split(r";|,(?!\d)|@| at |^in ", remark))
     return next((part.strip() for part in parts if is_unit(part)), "")
 

@@ -17,7 +17,7 @@ _PLAIN: dict[int, str | None] = {
     ord("ي"): "ی",
     ord("ك"): "ک",
 }
-_BRACKETS = re.compile(r"\s?[(\[][^()\[\]]*[)\]]$")
+_BRACKETS = re.compile(r"\s?[(\[（][^()\[\]（）]*[)\]）]$")
 
 
 def plain(text: str) -> str:

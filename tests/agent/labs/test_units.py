@@ -62,6 +62,7 @@ def read(folder, content, **options):
         (f"time,unit,test,value,uom\n{TIME},VDU,pen,85,dmm", "dmm"),
         (f"time,test,value (mm),unit\n{TIME},pen,85,dmm", "mm"),
         (f"time,test,value\n{TIME},Pen (mm),85", "mm"),
+        (f"time,Pen （mm）\n{TIME},85", "mm"),
         (f"time,Pen [mm]\n{TIME},85", "mm"),
         (f"time;Pen (25 °C, 0,1 mm)\n{TIME};85", "0,1 mm"),
         (f"time,Pen\n,mm\n{TIME},85", "mm"),
