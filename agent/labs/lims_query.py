@@ -2,7 +2,7 @@
 
 import math
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from .time_limit import Call, Closed
 MAX_QUERY_ROWS = 100_000
 # Seconds for the server to take a request to cancel.
 _CANCEL_WAIT = 2.0
+_LONGEST_MILLISECONDS = 2**31 - 1
 
 
 def run_query(
@@ -27,14 +28,18 @@ def run_query(
         with engine.connect() as connection, ExitStack() as stack:
             driver: Any = connection.connection.driver_connection
             _leave_odd_cells_to_the_reader(driver, engine.driver)
-            line = None
+            end: Callable[[Any], None] = partial(_cancel, driver)
             if engine.name == "postgresql" and hasattr(driver, "fileno"):
                 # A copy, since the driver's number may belong to another socket once it closes.
                 line = stack.enter_context(socket.socket(fileno=socket.dup(driver.fileno())))
+                end = partial(_cancel_postgres, driver, line)
+                # The server ends it too, should our cancellation not get there.
+                limit = min(round(1000 * (timeout + _CANCEL_WAIT)), _LONGEST_MILLISECONDS)
+                connection.exec_driver_sql(f"SET LOCAL statement_timeout = {limit}")
 
             @sa.event.listens_for(connection, "before_cursor_execute")
             def arm(_: object, cursor: object, *__: object) -> None:
-                call.interrupt = partial(_interrupt, driver, cursor, line)
+                call.interrupt = partial(end, cursor)
                 if call.given_up:
                     raise Closed
 
@@ -73,18 +78,24 @@ def _leave_odd_cells_to_the_reader(driver: Any, name: str) -> None:
             driver.adapters.register_loader(kind, TextLoader)
 
 
-def _interrupt(driver: Any, cursor: Any, line: socket.socket | None) -> None:
+def _cancel(driver: Any, cursor: Any) -> None:
     """The DB-API has no call for this, so each driver has its own."""
+    if hasattr(driver, "interrupt"):  # sqlite3
+        driver.interrupt()
+    elif hasattr(driver, "cancel"):  # oracledb
+        driver.cancel()
+    elif hasattr(cursor, "cancel"):  # pyodbc
+        cursor.cancel()
+
+
+def _cancel_postgres(driver: Any, line: socket.socket, _: object) -> None:
     try:
-        if hasattr(driver, "cancel_safe"):  # psycopg
-            driver.cancel_safe(timeout=_CANCEL_WAIT)
-        elif hasattr(driver, "interrupt"):  # sqlite3
-            driver.interrupt()
-        elif hasattr(driver, "cancel"):  # psycopg2, oracledb
-            driver.cancel()
-        elif hasattr(cursor, "cancel"):  # pyodbc
-            cursor.cancel()
+        if hasattr(driver, "cancel_safe"):
+            from psycopg import capabilities
+
+            # With a libpq before 17 it would wait without a limit.
+            if capabilities.has_cancel_safe():
+                driver.cancel_safe(timeout=_CANCEL_WAIT)
     finally:
-        if line is not None:
-            # Behind a cut cable no answer comes, not even to the cancellation.
-            line.shutdown(socket.SHUT_RDWR)
+        # Behind a cut cable no answer comes, not even to the cancellation.
+        line.shutdown(socket.SHUT_RDWR)

@@ -9,7 +9,7 @@ import pytest
 
 from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.config.load import build_config
-from sidecut.agent.labs import from_folder_or_lims
+from sidecut.agent.labs import from_folder_or_lims, lims_query
 from sidecut.agent.labs.from_folder_or_lims import LabSource
 from sidecut.agent.service import periodic_jobs
 from sidecut.agent.service.periodic_jobs import PeriodicJobs
@@ -92,6 +92,22 @@ async def test_a_reload_ends_the_query_under_way(tmp_path, lims, postgres_url):
             jobs.close()
             await until(lambda: not fetching() and not waiting_sessions(lims))
         assert site.events == []
+
+
+async def test_a_server_that_freezes_during_the_query_keeps_no_thread(
+    tmp_path, lims, cluster, postgres_url, monkeypatch
+):
+    monkeypatch.setattr(lims_query, "_CANCEL_WAIT", 0.05)
+    with (
+        site_with(tmp_path, url=postgres_url, query=SELECT, timeout="1h") as site,
+        lims.transaction(),
+    ):
+        lims.execute("LOCK TABLE results")
+        jobs = site.jobs()
+        await until(lambda: waiting_sessions(lims))
+        with cluster.frozen():
+            jobs.close()
+            await until(lambda: not fetching())
 
 
 def test_a_query_that_never_ends_is_interrupted(tmp_path):
