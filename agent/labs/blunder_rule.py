@@ -50,7 +50,7 @@ def surprise(
     last = past[-1].value if past else None
     jump = abs(_deviation(entry, last)) if past else math.inf
     if (estimate := entry.estimate) is not None:
-        pairs = np.array([(e.value, e.estimate) for e in past if e.estimate is not None])
+        pairs = np.array([(e.value, e.estimate) for e in past if e.estimate is not None], float)
         # In an upset the estimate is less sure than usual, and a far result may well be real.
         limit = max(_wide_limit(np.diff(pairs)), _WIDE_K * (half_width or 0.0) / _Z90)
         if last is not None and len(pairs) >= 2 * _FEWEST:

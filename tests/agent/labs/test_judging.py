@@ -70,7 +70,7 @@ def test_with_no_past_the_interval_or_the_tolerance_decides():
 
 
 def test_past_errors_set_the_limit_where_the_interval_is_missing_or_too_narrow():
-    assert statuses([92], [85], half_width=0.5) == "accepted"
+    assert statuses([92], [85], half_width=0.5, past=[84, 86] * 5 + [82, 88] * 5) == "accepted"
     assert statuses([50], [120], past=USUAL[:12]) == "held"
     assert statuses([90], [120], past=USUAL[:12]) == "accepted"
 
