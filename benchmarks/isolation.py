@@ -68,7 +68,7 @@ async def neighbours(folder):
                 began = time.monotonic()
                 gate.write_text(misdeed)
                 await until(
-                    lambda: (
+                    lambda number=number: (
                         messages(folder).count("will be started again") >= number
                         and not output(agent, "rogue.pid")
                     )

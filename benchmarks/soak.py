@@ -25,7 +25,6 @@ from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.decisions.deciding import set_limits, set_mode
 from sidecut.agent.historian.db.backup import back_up
 from sidecut.agent.historian.records import LabEntry
-from sidecut.agent.labs.from_person import enter
 from sidecut.agent.service.agent import Agent
 from sidecut.simulators import cstr
 
@@ -268,7 +267,7 @@ class Soak:
         for _ in range(2):
             now = self.clock.now()
             entry = LabEntry("penetration", value, now, now, "cli", sample_id=f"slip {number}")
-            await asyncio.to_thread(enter, self.agent.historian, self.agent.config, entry, now)
+            self.agent.historian.labs.add([entry])
             await self.pass_time(1)
 
     async def sensor(self):

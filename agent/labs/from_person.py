@@ -1,15 +1,18 @@
 """What a person does with one lab result, at the command line or in the console."""
 
 from dataclasses import replace
+from time import monotonic, sleep
 
 from ..config.model import Config
 from ..errors import InputError
 from ..historian.records import LabEntry
 from ..historian.store import Historian
+from ..status_file import probe_status
 from ..times import CLOCK_SLACK, format_time
 from .judge_stored import decide, review
 
 STATUSES = ("new", "accepted", "held", "rejected", "superseded", "withdrawn")
+_AGENT_WAIT = 5.0
 
 
 def enter(
@@ -26,6 +29,11 @@ def enter(
         raise InputError("the reporting time lies before the sampling time")
     entry = replace(entry, reported_at=min(entry.reported_at, now))
     [(stored, outcome)] = historian.labs.add([entry])
+    if probe_status(config.data_dir)["state"] != "stopped":
+        # The agent is the better judge: its newest estimates may not be in the database yet.
+        deadline = monotonic() + _AGENT_WAIT
+        while (historian.labs.get(stored.id) or stored).status == "new" and monotonic() < deadline:
+            sleep(0.05)
     review(historian, config, now)
     return historian.labs.get(stored.id) or stored, outcome
 

@@ -30,7 +30,7 @@ class Site:
         return LabSource("main", self.config, self.historian, time.time, self.emit)
 
     def jobs(self):
-        return PeriodicJobs(self.config, self.historian, None, time.time, self.emit)
+        return PeriodicJobs(self.config, self.historian, time.time, self.emit)
 
     def values(self):
         return [entry.value for entry in self.historian.labs.list()]

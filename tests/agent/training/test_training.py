@@ -2,6 +2,7 @@
 
 import os
 
+from sidecut.agent.historian.recording import recorder
 from tests.rig import (
     command,
     messages,
@@ -107,3 +108,17 @@ async def test_a_training_that_hangs_is_stopped(tmp_path):
         text = f"{MEAN}gate = '{tmp_path / 'gate'}'\n[training]\ntimeout = \"500ms\""
         async with running(write_config(tmp_path, dcs, text)):
             await until(lambda: "longer than training.timeout, 500ms" in messages(tmp_path))
+
+
+async def test_a_typed_result_is_judged_against_estimates_that_are_still_on_their_way(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(recorder, "_DELIVER_EVERY", 1e9)
+    async with still_plant() as dcs:
+        path = write_config(tmp_path, dcs, MEAN.replace("LabMean", "LastLab"))
+        await add(path, 80, 1)
+        async with running(path) as agent:
+            await until(lambda: output(agent, "mean.value"))
+            await more_scans(agent)
+            assert await command("lab", "add", "pen", 81, "-c", path) == 0
+            assert agent.historian.labs.list()[-1].estimate == 80
