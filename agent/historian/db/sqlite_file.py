@@ -24,6 +24,8 @@ from .wal_pairing import Header, belongs, header_of, stamp, stored_header
 
 _log = logging.getLogger(__name__)
 _LOCK_WAIT = 10.0
+_TRUNCATION_WAIT = 0.2
+"""Seconds. A file that is being truncated shows its new size before its new time."""
 
 
 class _Stat(NamedTuple):
@@ -32,12 +34,13 @@ class _Stat(NamedTuple):
     modified: int
 
 
-def _stat(path: Path) -> _Stat | None:
+def _stat(file: Path | int) -> _Stat | None:
     try:
-        found = path.stat()
+        found = os.stat(file)  # noqa: PTH116
     except (FileNotFoundError, NotADirectoryError):
         return None
-    return _Stat(found.st_ino, found.st_size, found.st_ctime_ns)
+    # A copy may bring its mtime along, and on Windows ctime is the time of creation.
+    return _Stat(found.st_ino, found.st_size, max(found.st_mtime_ns, found.st_ctime_ns))
 
 
 class SqliteFile:
@@ -51,8 +54,8 @@ class SqliteFile:
         """What was found the last time."""
         self.damage = ""
         """What is known to be corrupt in the present file."""
-        self._wal, self._shm, self._parked = (
-            Path(f"{path}{ending}") for ending in ("-wal", "-shm", "-wal.parked")
+        self._wal, self._shm, self._parked, self._lock_file = (
+            Path(f"{path}{ending}") for ending in ("-wal", "-shm", "-wal.parked", ".lock")
         )
         self._lock = threading.Lock()
         self._engines: set[sa.Engine] = set()
@@ -63,6 +66,7 @@ class SqliteFile:
         self._stored: Header | None = None
         self._written: Header | None = None
         self._log: BinaryIO | None = None
+        self._log_seen: _Stat | None = None
         self._inodes: dict[Path, int] = {}
 
     @property
@@ -137,6 +141,9 @@ class SqliteFile:
                 # Held open, so that it can be emptied even after it has been deleted.
                 self._log = self._wal.open("r+b", buffering=0)
 
+    def _stat_log(self) -> _Stat | None:
+        return None if self._log is None else _stat(self._log.fileno())
+
     def _verify(self) -> None:
         with self._locked():
             self._look()
@@ -147,6 +154,8 @@ class SqliteFile:
             raise HistorianDown(self.change)
 
     def _follow(self) -> None:
+        if not self._engines:
+            self._forget()
         self._look()
         if self._outdated:
             # New connections would share the old ones' index of the log.
@@ -161,7 +170,7 @@ class SqliteFile:
     def _look(self) -> None:
         if self._seen is None or self._outdated:
             return
-        found = _stat(self.path)
+        log, found = self._stat_log(), _stat(self.path)
         if found is None:
             self._changed("was deleted or moved while in use")
         elif found.inode != self._seen.inode:
@@ -170,6 +179,8 @@ class SqliteFile:
             self._changed("was overwritten while in use")
         elif len(self._files_in_place()) < len(self._inodes):
             self._changed("lost its -wal or -shm file while in use")
+        elif found == self._seen:
+            self._log_seen = log
 
     def _changed(self, how: str) -> None:
         self.change, self.damage = f"the historian at {self.path} {how}", ""
@@ -178,9 +189,16 @@ class SqliteFile:
 
     def _is_overwritten(self, found: _Stat) -> bool:
         """The file has been written to, which a checkpoint does too."""
-        header = stored_header(self.path)
-        if self._log is not None and os.fstat(self._log.fileno()).st_size:
+        header, log = stored_header(self.path), self._stat_log()
+        if log and not log.size and log.modified < found.modified:
+            time.sleep(_TRUNCATION_WAIT)
+            log = self._stat_log()
+        ours: bool | None
+        if self._log and log and log.size:
             ours = belongs(self._log, self.path)
+        elif log and log != self._log_seen and log.modified >= found.modified:
+            # A checkpoint empties the log after it has written the file.
+            ours = True
         else:
             ours = self._stored is None or header in (self._stored, self._written or self._stored)
         if ours:
@@ -190,14 +208,16 @@ class SqliteFile:
     def _disconnect(self) -> None:
         found = _stat(self.path)
         # SQLite makes a checkpoint as it closes, unless the file has lost its name.
-        if self._log and found and self._seen and found.inode == self._seen.inode:
+        same = found and self._seen and found.inode == self._seen.inode
+        if self._log and same:
             with self._turn():
                 ours = belongs(self._log, self.path)
                 if ours is False:
                     self._set_aside(self._log)
                 elif ours and (self._is_in_place(self._log) or not self.log_bytes):
                     self._save_log()
-        if self._unused_files():
+        intact = same and len(self._files_in_place()) == len(self._inodes)
+        if not intact and self._unused_files():
             # The index of an empty log still holds the size of the former file.
             with self._turn():
                 for file in self._unused_files():
@@ -227,7 +247,7 @@ class SqliteFile:
     def _forget(self) -> None:
         if self._log is not None:
             self._log.close()
-        self._seen = self._stored = self._written = self._log = None
+        self._seen = self._stored = self._written = self._log = self._log_seen = None
         self._inodes, self._outdated = {}, False
 
     def _pair_log(self) -> None:
@@ -239,7 +259,8 @@ class SqliteFile:
                     if not self.path.exists():
                         self._wal.replace(self._parked)
                         self._shm.unlink()
-        elif self._parked.exists() or self._is_stale(self._wal):
+        elif self._is_stale(self._wal) or self._parked.exists() or self._lock_file.exists():
+            # With a lock file, another process may be halfway through this.
             with self._turn():
                 if self._is_stale(self._wal):
                     with self._wal.open("r+b", buffering=0) as log:
@@ -287,7 +308,7 @@ class SqliteFile:
 
     def _turn(self) -> FileLock:
         """The agent, its console and commands may all notice a change at once."""
-        return FileLock(f"{self.path}.lock", timeout=_LOCK_WAIT)
+        return FileLock(self._lock_file, timeout=_LOCK_WAIT)
 
 
 _files: WeakValueDictionary[Path, SqliteFile] = WeakValueDictionary()

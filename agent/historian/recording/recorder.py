@@ -355,6 +355,9 @@ class Recorder:
         if self._database_fault:
             self._tell("info", "the historian is back, and gets the rows that waited for it")
             self._database_fault = ""
+            file = self._historian.database.sqlite
+            if file is not None and HistorianMissing in self._faults_told:
+                self._changes_told = file.changes
             self._faults_told.clear()
 
     def _refused(self, item: QueueItem, reason: str) -> None:

@@ -81,7 +81,7 @@ def test_rows_wait_for_a_deleted_database_to_be_restored(local, file, tmp_path, 
         shutil.copyfile(tmp_path / "copy.db", file)
         delivered(recorder)
     assert stored(local) == [[0, 1]] * 4 and is_sound(local)
-    assert local.database.generation == 1
+    assert local.database.generation == 1 and told(local)[-1] == "info"
 
 
 @pytest.mark.parametrize("move", [os.rename, shutil.copyfile])
@@ -211,6 +211,17 @@ def test_checkpoints_locks_and_other_programs_are_no_change(local, file):
     with locked(local), pytest.raises(HistorianDown):
         local.controls.set("locked", {})
     assert len(local.controls.all()) == 3 and local.database.generation == 0
+
+
+def test_another_process_that_empties_the_log_is_no_change(local, file):
+    script = """if True:
+        import sqlite3, sys
+        sqlite3.connect(sys.argv[1]).executescript(
+            "PRAGMA user_version = 7; PRAGMA wal_checkpoint(TRUNCATE)"
+        )
+    """
+    subprocess.run([sys.executable, "-c", script, file], check=True)
+    assert local.controls.all() == {} and local.database.generation == 0
 
 
 @pytest.mark.parametrize("emptied", [False, True])
