@@ -3,8 +3,8 @@
 import io
 import os
 import sys
+from collections.abc import Collection
 from importlib import import_module
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -12,30 +12,33 @@ import typer
 from ..errors import InputError, SidecutError
 
 # Each is a module in `commands`, with a function of its own name or a group called `app`.
-COMMANDS = (
-    "demo",
-    "init",
-    "check",
-    "run",
-    "status",
-    "reload",
-    "replay",
-    "train",
-    "simulate",
-    "browse",
-    "lab",
-    "history",
-    "models",
-    "mode",
-    "plugins",
-    "cert",
-    "db",
-    "users",
-)
+# The lines are here so that `sidecut --help` need import none of them.
+COMMANDS = {
+    "demo": "Run the simulated plant and the agent together.",
+    "init": "Write a starter agent.toml.",
+    "check": "Say what is wrong with a configuration.",
+    "run": "Run the agent, in real time.",
+    "status": "Show links, scans, plugins and the last lab results.",
+    "reload": "Have the running agent take over a changed configuration.",
+    "replay": "Run the plugins over recorded data, and score them.",
+    "train": "Train a plugin now, from the historian.",
+    "simulate": "Serve the simulated plants over OPC UA.",
+    "browse": "List a server's tags.",
+    "lab": "Enter, import and judge lab results.",
+    "history": "Import, export and delete tag history.",
+    "models": "Model versions and rollback.",
+    "mode": "Put a controller in shadow, or make it active.",
+    "plugins": "Installed plugins, and a skeleton for a new one.",
+    "cert": "The agent's OPC UA certificate, and those that it trusts.",
+    "db": "Look after the historian's database.",
+    "users": "Who may use the console and its API.",
+}
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(f"sidecut {version('sidecut')}")
         raise typer.Exit
 
@@ -48,28 +51,32 @@ def _root(
     """Soft sensors, estimators and guarded setpoint control beside a DCS."""
 
 
-def build_app(wanted: str = "") -> typer.Typer:
-    """With the name of a command, only that one is imported, which starts quicker."""
+def build_app(wanted: Collection[str] = COMMANDS) -> typer.Typer:
+    """Only the commands in `wanted` are imported. The others are just listed."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
+        # Plain help loads in half the time, and takes no [table] for markup.
+        rich_markup_mode=None,
         callback=_root,
     )
-    for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        module = import_module(f".commands.{name}", __package__)
-        if hasattr(module, "app"):
-            app.add_typer(module.app, name=name)
+    for name, line in COMMANDS.items():
+        module = import_module(f".commands.{name}", __package__) if name in wanted else None
+        if module and hasattr(module, "app"):
+            app.add_typer(module.app, name=name, short_help=line)
         else:
-            app.command(name)(getattr(module, name))
+            app.command(name, short_help=line)(getattr(module, name) if module else lambda: None)
     return app
 
 
 def run_command(arguments: list[str]) -> int:
     """The exit status: 0 done, 1 failed, 2 bad configuration or input."""
     try:
-        build_app(arguments[0] if arguments else "")(arguments, prog_name="sidecut")
+        # No option before the command takes a value.
+        build_app([word for word in arguments if not word.startswith("-")][:1])(
+            arguments, prog_name="sidecut"
+        )
     except SystemExit as end:
         return end.code if isinstance(end.code, int) else 1
     except KeyboardInterrupt:

@@ -1,22 +1,20 @@
 """Reads agent.toml and validates each of its tables."""
 
-import os
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
-from ..errors import InputError
-from ..files.formats.encoding import decode_text
 from ..files.options import FileOptions
 from ..historian.settings import HistorianSettings
 from ..opcua.settings import ServerSettings
 from ..sdk import Settings
 from .cross_checks import References
+from .document import expand, read_document, read_text
 from .model import Config
 from .problems import Problems, suggest
+from .summary import Summary, remember
 from .tables import (
     AgentSettings,
     LabSettings,
@@ -28,7 +26,6 @@ from .tables import (
 )
 from .web import WebSettings
 
-MAX_BYTES = 20_000_000
 SINGLE: dict[str, type[Settings]] = {
     "agent": AgentSettings,
     "historian": HistorianSettings,
@@ -48,7 +45,6 @@ _OFF_UNLESS_GIVEN = ("standby", "web")
 _LIVE_ONLY = ("historian", "training", "standby", "web", "servers", "lab_sources")
 # They say where the data are and how to read them.
 _ALWAYS_USED = ("agent", "files", "labs")
-_VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 
 
 def load_config(path: Path, *, uses: Collection[str] | None = None, replay: bool = False) -> Config:
@@ -61,45 +57,17 @@ def load_config(path: Path, *, uses: Collection[str] | None = None, replay: bool
 
     For `replay`, the tables that only a live agent needs are passed over, with their secrets.
     """
-    return build_config(read_document(path), path, uses=uses, replay=replay)
+    document = read_document(path)
+    config = build_config(document, path, uses=uses, replay=replay)
+    if not replay and config.data_dir.is_dir():
+        remember(document, config.path, summarise(config))
+    return config
 
 
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist; `sidecut init` writes a first one") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    return re.sub(r"\r\n?", "\n", decode_text(content, str(path)))
-
-
-def read_document(path: Path) -> dict[str, Any]:
-    """The file's tables, as written."""
-    text = _read_text(path)
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path}: the brackets are nested too deeply") from None
-    except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, error)}") from None
-
-
-def _syntax_hint(text: str, error: ValueError) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1] if place else ""
-    if re.search("[“”„‘’]", line):
-        return "; use straight quotes"
-    if "\\" in line:
-        return "; put a Windows path in 'single quotes'"
-    if re.search(r"=\s*-?\d+,\d", line):
-        return "; write numbers with a decimal point"
-    if re.search(r"=\s*\d+\s*(ms|s|min|h|d)\b", line):
-        return '; put a duration in quotes, as in "60s"'
-    return "; remove the non-breaking space" if "\xa0" in line else ""
+def summarise(config: Config) -> Summary:
+    known = config.historian and "${" not in (config.historian.url or "")
+    file = config.historian.sqlite_file(config.data_dir) if known else None
+    return Summary(config.agent.name, config.data_dir, file, list(config.labs))
 
 
 def build_config(
@@ -116,7 +84,7 @@ def build_config(
             problems.add(key, f"unknown table{suggest(key, SINGLE | NAMED)}")
     unset: dict[str, str] = {}
     given = {
-        key: _expand(table, key, unset)
+        key: expand(table, key, unset)
         for key, table in document.items()
         if not (replay and key in _LIVE_ONLY)
     }
@@ -181,37 +149,9 @@ def _named_tables(tables: object, key: str, problems: Problems) -> Iterator[tupl
             yield name, table
 
 
-def _expand(item: Any, key: str, unset: dict[str, str]) -> Any:
-    """Replace ${NAME} from the environment. $${ stands for a plain ${.
-
-    `unset` gets each key with a variable that is not set, and the message for it.
-    """
-    if isinstance(item, dict):
-        # A plugin goes by its name.
-        key += f"[{item.get('name')}]" if key.endswith(".plugins") else ""
-        return {name: _expand(value, f"{key}.{name}", unset) for name, value in item.items()}
-    if isinstance(item, list):
-        return [_expand(value, key, unset) for value in item]
-    if not isinstance(item, str):
-        return item
-
-    def substitute(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return "${"
-        if match[1] not in os.environ:
-            message = f"the environment variable {match[1]} is not set"
-            unset[key] = f"{unset[key]}, nor is {match[1]}" if key in unset else message
-            return match[0]
-        before, after = item[: match.start()], item[match.end() :]
-        in_login = key.endswith(".url") and re.search(r"://[^/@]*$", before) and "@" in after
-        return quote(os.environ[match[1]], safe="") if in_login else os.environ[match[1]]
-
-    return _VARIABLE.sub(substitute, item)
-
-
 def find_data_dir(path: Path) -> Path:
     """The data folder, even of a file with errors: a running agent must stay within reach."""
-    found = re.search(r"^\s*(?:agent\.)?(data_dir\s*=.*)", _read_text(path), re.MULTILINE)
+    found = re.search(r"^\s*(?:agent\.)?(data_dir\s*=.*)", read_text(path), re.MULTILINE)
     try:
         table = tomllib.loads(found[1]) if found else {}
     except ValueError:

@@ -1,7 +1,6 @@
 """A plugin's table in agent.toml, and the field types that tell the agent what it uses."""
 
 import dataclasses
-import re
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
@@ -14,6 +13,9 @@ from pydantic import (
     field_validator,
 )
 from pydantic_core import CoreSchema, core_schema
+
+from ..times import format_duration as format_duration
+from ..times import parse_duration as parse_duration
 
 
 class Settings(BaseModel):
@@ -78,26 +80,6 @@ def find_names(value: object, key: str = "") -> Iterator[tuple[str, Name]]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from find_names(item, key)
-
-
-_UNITS = {"d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 0.001}
-_DURATION = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*(d|h|min|s|ms)\s*")
-
-
-def parse_duration(text: object) -> float:
-    """Seconds in text such as "100ms" or "1.5h". A bare number is refused: it has no unit."""
-    match = _DURATION.fullmatch(text) if isinstance(text, str) else None
-    if match is None:
-        raise ValueError('expected a duration with its unit (ms, s, min, h or d), such as "60s"')
-    return float(match[1]) * _UNITS[match[2]]
-
-
-def format_duration(seconds: float) -> str:
-    """A duration for people, in the largest unit that leaves at least 2."""
-    unit = next((unit for unit, size in _UNITS.items() if abs(seconds) >= 2 * size), "ms")
-    if unit == "ms" and (seconds == 0 or abs(seconds) >= 1):
-        unit = "s"
-    return f"{round(seconds / _UNITS[unit], 1):g}{unit}"
 
 
 Duration = Annotated[float, BeforeValidator(parse_duration)]

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from ..support.listing import Listing
 
 PASSWORD_VARIABLE = "SIDECUT_OPCUA_PASSWORD"
-_LOGIN = "For a server that is not in agent.toml"
 
 
 class Query(NamedTuple):
@@ -49,17 +48,13 @@ def browse(
     security: Annotated[
         str | None,
         typer.Option(
-            help='A security policy. Default: "none" if the server offers that and there is no '
-            "--username, else the strongest.",
-            rich_help_panel=_LOGIN,
+            help='The policy of a server that is not in agent.toml. Default: "none" if it offers '
+            "that and there is no --username, else the strongest."
         ),
     ] = None,
     username: Annotated[
         str | None,
-        typer.Option(
-            help=f"The password is taken from {PASSWORD_VARIABLE}, or asked for.",
-            rich_help_panel=_LOGIN,
-        ),
+        typer.Option(help=f"The password is taken from {PASSWORD_VARIABLE}, or asked for."),
     ] = None,
 ) -> None:
     """List a server's tags, as a tree or ready to paste. Writes nothing."""

@@ -2,15 +2,16 @@
 
 import json
 import sys
-from contextlib import closing
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from ...config.document import read_document
+from ...config.summary import Summary, recall, remember
 from ...errors import InputError, SidecutError
-from ...sdk.settings import format_duration
 from ...status_file import probe_status
-from ...times import format_time
+from ...times import format_duration, format_time
 from ..support.common import (
     DEFAULT_CONFIG,
     ConfigArgument,
@@ -19,9 +20,7 @@ from ..support.common import (
     print_table,
     printable,
 )
-
-if TYPE_CHECKING:
-    from ...config.model import Config
+from ..support.last_labs import last_labs
 
 
 def status(
@@ -29,22 +28,23 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show links, scans, plugins and the last lab results."""
-    from ...config.load import find_data_dir, load_config
-
-    config = None
+    summary = None
     try:
-        config = load_config(path, uses=[])
+        summary = _summary(path)
+        report = probe_status(summary.data_dir)
     except InputError as error:
-        if probe_status(find_data_dir(path))["state"] == "stopped":
+        from ...config.load import find_data_dir
+
+        report = probe_status(find_data_dir(path))
+        if report["state"] == "stopped":
             raise
         print(printable(f"The agent runs on older settings:\n{error}"), file=sys.stderr)
-    report = probe_status(config.data_dir if config else find_data_dir(path))
     report.pop("answer", None)
     if report["state"] in ("stopped", "unresponsive"):
         # What it last knew of links and scans would look like the present.
         report |= {"links": {}, "scans": {}, "plugins": {}}
     try:
-        report["labs"] = _last_labs(load_config(path, uses=["historian"])) if config else {}
+        report["labs"] = last_labs(path, summary) if summary else {}
     except SidecutError as error:
         report["labs"] = {}
         report["historian"] = report.get("historian", {}) | {"ok": False, "reason": str(error)}
@@ -54,26 +54,14 @@ def status(
         _show(report)
 
 
-def _last_labs(config: "Config") -> dict[str, Any]:
-    from ...historian.store import Historian
+def _summary(path: Path) -> Summary:
+    document = read_document(path)
+    if (summary := recall(document, path)) is None:
+        from ...config.load import build_config, summarise
 
-    with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
-        database = historian.database
-        if database.file is not None and not (database.file.exists() or database.existed):
-            return {}
-        historian.migrate()
-        return {
-            name: {
-                "value": entry.value,
-                "censored": entry.censored,
-                "sampled_at": entry.sampled_at,
-                "status": entry.status,
-                "estimate": entry.estimate,
-                "held": len(historian.labs.list(property=name, status="held")),
-            }
-            for name in config.labs
-            for entry in historian.labs.list(property=name, limit=1)
-        }
+        summary = summarise(build_config(document, path, uses=[]))
+        remember(document, path, summary)
+    return summary
 
 
 def _show(report: dict[str, Any]) -> None:

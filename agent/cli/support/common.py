@@ -15,11 +15,11 @@ from rich.table import Table
 from rich.text import Text
 
 from ...errors import InputError
-from ...files.options import FileOptions
-from ...sdk.settings import parse_duration
+from ...times import parse_duration
 
 if TYPE_CHECKING:
     from ...config.model import Config
+    from ...files.options import FileOptions
     from ...historian.store import Historian
 
 DEFAULT_CONFIG = Path("agent.toml")
@@ -70,7 +70,7 @@ def duration_flag(flag: str, text: str | None) -> float | None:
         raise InputError(f"{flag}: {error}, found {text!r}") from None
 
 
-def time_flag(flag: str, text: str, options: FileOptions) -> float:
+def time_flag(flag: str, text: str, options: "FileOptions") -> float:
     from ...files.cells.times import parse_time
 
     try:
@@ -108,6 +108,8 @@ def open_historian(config: "Config") -> Iterator["Historian"]:
 
 def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add a flag for each key of `[files]`; the command gets the given ones as `file_flags`."""
+    from ...files.options import FileOptions
+
     fields = FileOptions.model_fields
     shapes = {name: get_origin(field.annotation) for name, field in fields.items()}
 
@@ -124,9 +126,8 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     for name, field in fields.items():
         kind: Any = list[str] if shapes[name] in (dict, list, tuple) else str
         option = typer.Option(
-            help=" ".join((field.description or "").split()),
+            help=" ".join(f"{field.description} Also {name} in [files].".split()),
             metavar="KEY=VALUE" if shapes[name] is dict else "TEXT",
-            rich_help_panel="How to read files (also [files] in agent.toml)",
         )
         annotation = Annotated[kind | None, option]
         parameters.append(

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ...config.load import build_config, read_document
+from ...config.document import read_document
+from ...config.load import build_config
 from ...errors import InputError
 from ...opcua.settings import ServerSettings, host_and_port
 from .common import DEFAULT_CONFIG

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sidecut.agent.config import load
+from sidecut.agent.config import document as config_document
 from sidecut.agent.config.load import build_config, load_config
 from sidecut.agent.errors import InputError
 
@@ -159,7 +159,7 @@ def test_tuning_and_host_keys_keep_the_fingerprint(tmp_path):
 def test_missing_and_oversized_files(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="sidecut init"):
         load_config(tmp_path / "agent.toml")
-    monkeypatch.setattr(load, "MAX_BYTES", 10)
+    monkeypatch.setattr(config_document, "MAX_BYTES", 10)
     assert "larger than the limit" in complaint(tmp_path, GOOD)
 
 
