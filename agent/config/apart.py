@@ -10,7 +10,8 @@ from typing import Any
 from ..errors import InputError, SidecutError
 from ..processes import describe_end, spawn
 from .catalogue import runs_users_code
-from .load import load_config, read_document
+from .document import read_document
+from .load import load_config
 from .model import Config
 
 _LONGEST_LOAD = 50.0

@@ -2,15 +2,16 @@
 
 import json
 import sys
-from contextlib import closing
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from ...config.document import read_document
+from ...config.summary import Summary, recall, remember
 from ...errors import InputError, SidecutError
-from ...sdk.settings import format_duration
 from ...status_file import probe_status
-from ...times import format_time
+from ...times import format_duration, format_time
 from ..support.common import (
     DEFAULT_CONFIG,
     ConfigArgument,
@@ -19,9 +20,7 @@ from ..support.common import (
     print_table,
     printable,
 )
-
-if TYPE_CHECKING:
-    from ...config.model import Config
+from ..support.last_labs import last_labs
 
 
 def status(
@@ -29,22 +28,24 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show links, scans, plugins and the last lab results."""
-    from ...config.load import find_data_dir, load_config
-
-    config = None
+    summary = None
     try:
-        config = load_config(path, uses=[])
+        summary = _summary(path)
+        report = probe_status(summary.data_dir)
     except InputError as error:
-        if probe_status(find_data_dir(path))["state"] == "stopped":
+        from ...config.load import find_data_dir
+
+        report = probe_status(find_data_dir(path))
+        if report["state"] == "stopped":
             raise
         print(printable(f"The agent runs on older settings:\n{error}"), file=sys.stderr)
-    report = probe_status(config.data_dir if config else find_data_dir(path))
-    report.pop("answer", None)
+    for private in ("answer", "decisions", "decisions_shared"):
+        report.pop(private, None)
     if report["state"] in ("stopped", "unresponsive"):
         # What it last knew of links and scans would look like the present.
-        report |= {"links": {}, "scans": {}, "plugins": {}}
+        report |= {"links": {}, "scans": {}, "plugins": {}, "troubles": {}}
     try:
-        report["labs"] = _last_labs(load_config(path, uses=["historian"])) if config else {}
+        report["labs"] = last_labs(path, summary) if summary else {}
     except SidecutError as error:
         report["labs"] = {}
         report["historian"] = report.get("historian", {}) | {"ok": False, "reason": str(error)}
@@ -54,26 +55,14 @@ def status(
         _show(report)
 
 
-def _last_labs(config: "Config") -> dict[str, Any]:
-    from ...historian.store import Historian
+def _summary(path: Path) -> Summary:
+    document = read_document(path)
+    if (summary := recall(document, path)) is None:
+        from ...config.load import build_config, summarise
 
-    with closing(Historian(config.historian, config.data_dir, config.agent.name)) as historian:
-        database = historian.database
-        if database.file is not None and not (database.file.exists() or database.existed):
-            return {}
-        historian.migrate()
-        return {
-            name: {
-                "value": entry.value,
-                "censored": entry.censored,
-                "sampled_at": entry.sampled_at,
-                "status": entry.status,
-                "estimate": entry.estimate,
-                "held": len(historian.labs.list(property=name, status="held")),
-            }
-            for name in config.labs
-            for entry in historian.labs.list(property=name, limit=1)
-        }
+        summary = summarise(build_config(document, path, uses=[]))
+        remember(document, path, summary)
+    return summary
 
 
 def _show(report: dict[str, Any]) -> None:
@@ -85,6 +74,8 @@ def _show(report: dict[str, Any]) -> None:
         console.print(printable(f"The historian is in trouble: {historian['reason']}"))
     if historian.get("lost_rows"):
         console.print(f"{historian['lost_rows']:,} rows were lost since the start.")
+    for job, trouble in report.get("troubles", {}).items():
+        console.print(printable(f"Trouble with the {job}: {trouble}"))
     tables = {
         "Links": [
             {"server": name, "state": "connected" if link["connected"] else link["reason"]}
@@ -128,6 +119,14 @@ def _plugin_row(name: str, plugin: dict[str, Any]) -> dict[str, object]:
         for mv, move in plugin["moves"].items()
         if move["reason"]
     ]
+    why_shadow = plugin.get("mode_reason") if plugin["mode"] == "shadow" else ""
+    remarks = [
+        why_shadow,
+        plugin["reason"],
+        plugin["training"],
+        *plugin.get("warnings", ()),
+        *moves,
+    ]
     return {
         "plugin": name,
         "type": plugin["type"],
@@ -135,7 +134,7 @@ def _plugin_row(name: str, plugin: dict[str, Any]) -> dict[str, object]:
         "model": plugin["model"],
         "quality": plugin["quality"],
         "output": first and f"{first[0]} {cell(first[1])}",
-        "remarks": "; ".join(filter(None, [plugin["reason"], plugin["training"], *moves])),
+        "remarks": "; ".join(filter(None, remarks)),
     }
 
 
