@@ -38,8 +38,7 @@ from .mpc.tuning import MAX_CONTROL_HORIZON, MAX_HORIZON
 
 VERSION = 1
 _LIMIT_WEIGHT = 1000.0  # times the largest cv weight, so that soft limits outweigh setpoints
-_CAUTION = 10.0
-"""On the cost of moves, until the first of them have shown when they act."""
+_CAUTION = 10.0  # on the cost of moves, until the first of them have shown when they act
 
 Scans = Annotated[int, Field(ge=1, le=MAX_HORIZON)]
 Weight = Annotated[float, Field(ge=0, le=1e6)] | Tag

@@ -18,8 +18,7 @@ from .mpc.tuning import (
     choose_tuning,
 )
 
-MAX_DEAD_TIME = 150
-"""In scans; the horizon has to reach past it."""
+MAX_DEAD_TIME = 150  # in scans; the horizon has to reach past it
 
 Coefficients = Annotated[list[float], Field(min_length=1, max_length=MAX_STATES)]
 Matrix = Annotated[list[Coefficients], Field(min_length=1, max_length=MAX_STATES)]

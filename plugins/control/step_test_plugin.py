@@ -20,8 +20,7 @@ from sidecut.agent.sdk import (
 )
 
 VERSION = 1
-_BITS = 9
-"""Of the shift register x⁹ + x⁵ + 1, whose sequence repeats after 511 values."""
+_BITS = 9  # of the shift register x⁹ + x⁵ + 1, whose sequence repeats after 511 values
 _LEVELS = 5
 _PATIENCE = 5
 """After more scans than these without sight of the plant, it is no longer as the test left it."""

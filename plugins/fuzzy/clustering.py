@@ -10,6 +10,7 @@ Clustering: TypeAlias = Literal["subtractive", "spherical", "ellipsoidal", "gust
 
 _MAX_SAMPLES = 1500
 """More are thinned: subtractive clustering needs the distances between all pairs."""
+_ACCEPT, _REJECT, _SQUASH = 0.5, 0.15, 1.5  # Chiu's (1994) ratios of potentials, and of radii
 
 
 def cluster(samples: Array, method: Clustering, limit: int, radius: float) -> tuple[Array, Array]:
@@ -40,13 +41,13 @@ def subtractive(samples: Array, radius: float, limit: int) -> Array:
     while len(chosen) < limit:
         best = int(np.argmax(potentials))
         share = potentials[best] / first
-        if share < 0.15:
+        if share < _REJECT:
             break
-        if share < 0.5 and np.sqrt(squares[best, chosen].min()) + share < 1:
+        if share < _ACCEPT and np.sqrt(squares[best, chosen].min()) + share < 1:
             potentials[best] = 0
             continue
         chosen.append(best)
-        potentials -= potentials[best] * np.exp(-squares[best] / 1.5**2)
+        potentials -= potentials[best] * np.exp(-squares[best] / _SQUASH**2)
     return samples[chosen]
 
 

@@ -10,8 +10,7 @@ from ..common.arrays import Array
 Criterion: TypeAlias = Literal["A", "B", "C", "D", "E", "F", "G", "simplified"]
 Verdict: TypeAlias = Literal["keep", "add", "replace"]
 
-NOVEL = 0.5
-"""Criterion F: the distance in radii beyond which a rule no longer covers a sample."""
+NOVEL = 0.5  # criterion F: the distance in radii beyond which a rule no longer covers a sample
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """The evolving Takagi-Sugeno model: rules and their parameters are learned sample by sample."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,15 +15,17 @@ from .least_squares import LeastSquaresFit, fit_global, fit_local, update
 from .rules import RuleBase, extended
 
 VERSION = 1
-MAX_PARAMETERS = 600
-"""For each output. The covariance, and the time of a step, grow with its square."""
-FAR = 8.0
-"""Standard deviations from the mean beyond which a value is a spike, unless it lasts."""
-_LASTING = 4
-_LEARNING_RATE = 0.2
+MAX_PARAMETERS = 600  # for each output; the time of a step grows with its square
+FAR = 8.0  # standard deviations from the mean beyond which a value is a spike, unless it lasts
+_LASTING = 4  # samples
+_FEWEST_FOR_SPIKES = 20  # samples; before that the deviation is no yardstick
+_LEARNING_RATE = 0.2  # of centres and radii; below 1, a normalised step cannot overshoot
 _SAMPLES_PER_PARAMETER = 5
-_WORTHWHILE = 0.99
-"""A change of the rules must bring the cross-validated error below this part of itself."""
+_WORTHWHILE = 0.99  # a change of the rules must bring the cross-validated error below this part
+_RESCALE = 1.15  # a deviation must grow this much before a new scale is worth a batch fit
+_RECENT = 50  # samples in the running mean of the squared error
+_PRUNE_EVERY = 20  # samples
+_RARE = 0.01  # of the samples; the simplified algorithm prunes such a rule, so a new one gets more
 _STORED = {
     "inputs": "inputs",
     "_origin": "_origin",
@@ -143,7 +145,7 @@ class EvolvingModel:
             return
         error = y - self._rules.predict(x)
         square = float(np.mean(error**2))
-        self._recent_error += (square - self._recent_error) / 50
+        self._recent_error += (square - self._recent_error) / _RECENT
         self._update(x, y, error)
         if self.moments.count >= self._next_change:
             self._evolve(sample, distances, square)
@@ -169,10 +171,6 @@ class EvolvingModel:
         model._rules.consequents = stored["consequents"]
         return model
 
-    def describe(self, inputs: Sequence[str], outputs: Sequence[str]) -> list[tuple[str, str]]:
-        """The "if" and the "then" of each rule, in plant units."""
-        return self.rules.describe(inputs, outputs)
-
     def _scaled(self, samples: Array) -> Array:
         return np.asarray((samples - self._origin) / self._scale)
 
@@ -182,13 +180,15 @@ class EvolvingModel:
     def _is_spike(self, sample: Array) -> bool:
         far = abs(sample - self.moments.mean) > FAR * self._scale
         self._far_for = (self._far_for + 1) * far
-        return self.moments.count > 20 and bool((far & (self._far_for < _LASTING)).any())
+        return self.moments.count > _FEWEST_FOR_SPIKES and bool(
+            (far & (self._far_for < _LASTING)).any()
+        )
 
     def _rescale(self) -> bool:
         """The scale only grows: a quiet spell must not make noise look like an operating range."""
         deviation = np.sqrt(self.moments.variance)
         deviation[deviation <= 1e-12 * abs(self.moments.mean)] = 0
-        if self.moments.count > 1 and (deviation <= 1.15 * self._spread()).all():
+        if self.moments.count > 1 and (deviation <= _RESCALE * self._spread()).all():
             return False
         spread = np.maximum(deviation, self._spread())
         self._origin, self._scale = self.moments.mean, np.where(spread > 0, spread, np.inf)
@@ -210,7 +210,6 @@ class EvolvingModel:
         rules, forgetting, n = self._rules, self.options.forgetting, self.inputs
         if self.options.adaptive_radii:
             by_centre, by_radius = rules.premise_gradients(x)
-            # Normalised, so that no step overshoots the error that it corrects.
             rate = _LEARNING_RATE / (1 + np.sum(by_centre**2) + np.sum(by_radius**2))
             self._foci[:, :n] += rate * (by_centre @ error) * self._spread()[:n]
             self._radii = self._bounded(self._radii + rate * (by_radius @ error))
@@ -239,9 +238,9 @@ class EvolvingModel:
             self._attempt(
                 np.vstack([self._foci, sample]),
                 np.vstack([self._radii, self._radii[np.argmin(distances)]]),
-                np.append(self._population, 0.02 * self.moments.count),
+                np.append(self._population, 2 * _RARE * self.moments.count),
             )
-        elif self.moments.count % 20 == 0:
+        elif self.moments.count % _PRUNE_EVERY == 0:
             self._prune(potentials)
 
     def _prune(self, potentials: Array) -> None:
@@ -250,7 +249,7 @@ class EvolvingModel:
         if len(self) > self.options.max_rules:
             rule = rarest
         elif self.options.criterion == "simplified":
-            rule = rarest if self._population[rarest] < 0.01 * self._population.sum() else None
+            rule = rarest if self._population[rarest] < _RARE * self._population.sum() else None
         if rule is not None:
             self._foci, self._radii, self._population = (
                 np.delete(part, rule, axis=0)
@@ -275,12 +274,12 @@ class EvolvingModel:
             self._foci, self._radii, self._population = foci, radii, population
             self._install(rules, fit)
             self._refusals, present = 0, fit.error
-        # Each attempt costs two fits, so they become rare once the rules have settled.
         if self.options.adaptive_radii:
-            self._stretch(present)
+            self._scale_radii(present)
+        # Each attempt costs two fits, so they become rare once the rules have settled.
         self._next_change = self.moments.count + min(10 + self._refusals**2, 500)
 
-    def _stretch(self, error: float) -> None:
+    def _scale_radii(self, error: float) -> None:
         """Try all radii wider or narrower at once, which the gradient is slow to find."""
         radii = self._bounded(self._radii * self._stretching)
         rules = self._rule_base(self._foci, radii)

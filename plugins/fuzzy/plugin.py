@@ -34,8 +34,7 @@ MAX_REGRESSORS = 60
 _HISTORY_ROWS = 20_000
 _WARM_UP_ROWS = 50
 """Run at a start, beyond the lags, so that predictions can stand in for a missing target."""
-_BRIDGED = 3
-"""The most skipped scans that are filled in by interpolation."""
+_BRIDGED = 3  # the most skipped scans that are filled in by interpolation
 
 Lags = Annotated[list[Annotated[int, Field(ge=0, le=MAX_LAG, strict=True)]], Field(min_length=1)]
 
@@ -97,13 +96,8 @@ class Ets(Estimator[EtsSettings]):
         settings = self.settings
         self._targets = len(settings.targets)
         self._tags = list(dict.fromkeys([*settings.targets, *settings.regressors]))
-        self._terms = np.array(
-            [
-                (self._tags.index(tag), lag)
-                for tag, lags in settings.regressors.items()
-                for lag in lags
-            ]
-        )
+        pairs = [(tag, lag) for tag, lags in settings.regressors.items() for lag in lags]
+        self._terms = np.array([(self._tags.index(tag), lag) for tag, lag in pairs])
         self._names = list(settings.target) if isinstance(settings.target, list) else ["value"]
         self._options = Options(
             settings.criterion,
@@ -172,8 +166,10 @@ class Ets(Estimator[EtsSettings]):
                 f"the history has {self.model.moments.count} samples, one scan apart, with the "
                 f"target and all its regressors; training needs {needed}"
             )
-        names = [f"{self._tags[column]}[-{lag}]" for column, lag in self._terms]
-        rules = self.model.describe([n.removesuffix("[-0]") for n in names], self.settings.targets)
+        names = [
+            f"{self._tags[column]}[-{lag}]".removesuffix("[-0]") for column, lag in self._terms
+        ]
+        rules = self.model.rules.describe(names, self.settings.targets)
         rows: list[dict[str, float | str]] = [
             {"rule": number, "if": premise, "then": consequent}
             for number, (premise, consequent) in enumerate(rules, 1)

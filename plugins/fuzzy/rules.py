@@ -53,18 +53,18 @@ class RuleBase:
         With `blend_only` the slopes are the rules' own, weighted by λ: the change of λ with x is
         left out.
         """
-        weights, pull, local, y = self._parts(x)
+        weights, log_slopes, local, y = self._parts(x)
         rules, size, outputs = self.consequents.shape
         slopes = (weights @ self.consequents.reshape(rules, -1)).reshape(-1, size, outputs)[:, :-1]
         if not blend_only:
             spread = weights[:, :, None] * (local - y[:, None])
-            slopes[:, self.premises] -= pull.transpose(0, 2, 1) @ spread
+            slopes[:, self.premises] -= log_slopes.transpose(0, 2, 1) @ spread
         return y, slopes
 
     def premise_gradients(self, x: Array) -> tuple[Array, Array]:
         """∂y/∂centres and ∂y/∂radii at one x, both (rules, premises, outputs)."""
-        weights, pull, local, y = self._parts(x[None])
-        by_centre = pull[0, :, :, None] * (weights[0, :, None] * (local[0] - y))[:, None]
+        weights, log_slopes, local, y = self._parts(x[None])
+        by_centre = log_slopes[0, :, :, None] * (weights[0, :, None] * (local[0] - y))[:, None]
         return by_centre, by_centre * self.offsets(x)[:, :, None]
 
     def rescaled(self, origin: Array, scale: Array) -> "RuleBase":
@@ -126,11 +126,11 @@ class RuleBase:
         """λ, ∂log(activation)/∂centre, each rule's own output, and y."""
         offsets = self.offsets(x)
         weights = self._weights(offsets)
-        pull = 2 * offsets / self.radii
+        log_slopes = 2 * offsets / self.radii
         if self.cauchy:
-            pull /= 1 + offsets * offsets
+            log_slopes /= 1 + offsets * offsets
         local = (x @ self.consequents[:, :-1]).transpose(1, 0, 2) + self.consequents[:, -1]
-        return weights, pull, local, (weights[:, None] @ local)[:, 0]
+        return weights, log_slopes, local, (weights[:, None] @ local)[:, 0]
 
 
 def extended(x: Array) -> Array:

@@ -34,8 +34,7 @@ from .systems.system import System, override, require_known
 SettingsT = TypeVar("SettingsT", bound=ObserverSettings)
 
 VERSION = 1
-DEFAULT_NOISE = 0.01
-"""As a share of the spread."""
+DEFAULT_NOISE = 0.01  # as a share of the spread
 MOST_ROWS = 200_000
 """That `lab_horizon` may span: they are held in memory and stored with the state."""
 RECENT_LABS = 500
@@ -62,8 +61,8 @@ class ObserverPlugin(Estimator[SettingsT]):
         """Set the attributes above."""
 
     @abstractmethod
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        """A new observer for `system`."""
+    def create_observer(self) -> Observer:
+        """A new observer for `system` and `noise`."""
 
     def setup(self) -> None:
         settings = self.settings
@@ -105,7 +104,7 @@ class ObserverPlugin(Estimator[SettingsT]):
         )
         # Plain text is looked up faster than a Tag.
         self._sources = [str(tag) if isinstance(tag, str) else tag for tag in self.inputs.values()]
-        self.robust = RobustObserver(self.create_observer(system, self.noise), self.rules)
+        self.robust = RobustObserver(self.create_observer(), self.rules)
         self._late_labs = self._create_rerun() if settings.labs else None
         self.standing_doubt = ""
         """Makes the outputs uncertain for as long as it is set."""
@@ -138,7 +137,7 @@ class ObserverPlugin(Estimator[SettingsT]):
         horizon = self.settings.lab_horizon or min(86400, 20_000 * self.period)
         if horizon > MOST_ROWS * self.period:
             raise ValueError(f"`lab_horizon` may span at most {MOST_ROWS:,} scans")
-        spare = RobustObserver(self.create_observer(self.system, self.noise), self.rules)
+        spare = RobustObserver(self.create_observer(), self.rules)
         # A row takes from 0.03 to a few ms, so a rerun leaves most of each scan free.
         return LateLabRerun(
             self.robust, spare, horizon, rows_per_step=max(round(self.period * 100), 4)

@@ -85,13 +85,13 @@ class CurveFitter:
     def _fit_weights(self, curves: Mapping[str, Curve]) -> dict[str, Curve]:
         system, states = self.create(curves), len(self.process_noise)
         process_noise = np.pad(self.process_noise, ((0, 0), (0, len(system.names) - states)))
+        spread = system.spread.copy()
         # An estimated offset of a learned parameter would take up what the curve should learn.
         for index, name in enumerate(system.names):
             if name in curves:
                 process_noise[:, index] = 0
-                system.spread = system.spread * np.where(
-                    np.arange(len(system.names)) == index, 1e-6, 1
-                )
+                spread[index] *= 1e-6
+        system.spread = spread
         robust = self._robust(system, process_noise)
         weights = system.initial[states:]
         for _ in self._run(robust, self.split):

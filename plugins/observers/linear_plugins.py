@@ -16,7 +16,7 @@ from .methods.observer import Observer
 from .methods.placement import LuenbergerObserver
 from .settings import FilterSettings, Matrix, ObserverSettings, PositiveDuration, ResponseSettings
 from .systems.linear_system import LinearSystem
-from .systems.system import SECONDS, System, require_known
+from .systems.system import SECONDS, require_known
 
 
 class LinearModel(Settings):
@@ -152,8 +152,8 @@ class Kalman(LinearPlugin[KalmanSettings]):
     Outputs: each state, and its standard deviation as `<state>_sd`.
     """
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        return KalmanFilter(self.system, noise, self.process_noise(self.settings))
+    def create_observer(self) -> Observer:
+        return KalmanFilter(self.system, self.noise, self.process_noise(self.settings))
 
 
 class Luenberger(LinearPlugin[LuenbergerSettings]):
@@ -164,15 +164,15 @@ class Luenberger(LinearPlugin[LuenbergerSettings]):
         poles = self._poles()
         return -1 / max(pole.real for pole in poles) if poles else super().response_time
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        poles, states = self._poles(), len(system.names)
+    def create_observer(self) -> Observer:
+        poles, states = self._poles(), len(self.system.names)
         if poles and self.settings.response_time:
             raise ValueError("give either `poles` or `response_time`")
         if poles and not states - len(self.settings.open_loop) <= len(poles) <= states:
             raise ValueError(
                 f"`poles` has {len(poles)} poles for {states} states ([a, b] counts as two)"
             )
-        observer = LuenbergerObserver(self.system, noise, self.response_time, poles)
+        observer = LuenbergerObserver(self.system, self.noise, self.response_time, poles)
         # A placement that fails should do so at `sidecut check`.
         observer.gain(self.period, tuple(range(len(self.sensors))))
         return observer

@@ -10,7 +10,6 @@ from pydantic import Field, PositiveFloat, field_validator
 
 from sidecut.agent.sdk import History, NotReady, State, Tag, Trained, Window, load_class
 
-from ..common.arrays import Array
 from ..common.errors import TooLittleData
 from ..common.versions import check_version
 from .base_plugin import RECENT_LABS, VERSION, ObserverPlugin
@@ -23,7 +22,7 @@ from .robust_observer import LabSample
 from .settings import FilterSettings, ObserverSettings, ResponseSettings
 from .systems.curve import Curve
 from .systems.nonlinear_system import NonlinearSystem
-from .systems.system import System, override
+from .systems.system import override
 
 
 class NonlinearSettings(ObserverSettings):
@@ -194,8 +193,9 @@ class Ekf(NonlinearPlugin[EkfSettings]):
     Outputs: each state and each of `estimate`, and their standard deviations as `<name>_sd`.
     """
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        return ExtendedKalmanFilter(system, noise, self.process_noise(self.settings), self.period)
+    def create_observer(self) -> Observer:
+        process_noise = self.process_noise(self.settings)
+        return ExtendedKalmanFilter(self.system, self.noise, process_noise, self.period)
 
 
 class HighGain(NonlinearPlugin[HighGainSettings]):
@@ -204,8 +204,8 @@ class HighGain(NonlinearPlugin[HighGainSettings]):
     Outputs: each state and each of `estimate`.
     """
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        return HighGainObserver(system, noise, self.response_time)
+    def create_observer(self) -> Observer:
+        return HighGainObserver(self.system, self.noise, self.response_time)
 
 
 class Geometric(NonlinearPlugin[GeometricSettings]):
@@ -214,8 +214,8 @@ class Geometric(NonlinearPlugin[GeometricSettings]):
     Outputs: each state and each of `estimate`.
     """
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        return GeometricObserver(system, noise, self.response_time, self.settings.order)
+    def create_observer(self) -> Observer:
+        return GeometricObserver(self.system, self.noise, self.response_time, self.settings.order)
 
 
 class SlidingMode(NonlinearPlugin[SlidingModeSettings]):
@@ -224,9 +224,9 @@ class SlidingMode(NonlinearPlugin[SlidingModeSettings]):
     Outputs: each state and each of `estimate`.
     """
 
-    def create_observer(self, system: System, noise: Array) -> Observer:
-        defaults = 3 * np.linalg.norm(noise, axis=0)[: len(self.sensors)]
+    def create_observer(self) -> Observer:
+        defaults = 3 * np.linalg.norm(self.noise, axis=0)[: len(self.sensors)]
         switching = override("switching", self.settings.switching, list(self.sensors), defaults)
         return SlidingModeObserver(
-            system, noise, self.response_time, switching, self.settings.order
+            self.system, self.noise, self.response_time, switching, self.settings.order
         )

@@ -16,6 +16,7 @@ LONGEST_SPIKE = 2
 """Scans. A jump that lasts longer is real."""
 MISFIT_LIMIT, MISFIT_SCANS = 5, 10
 """Errors of this many standard deviations, in this many scans running, are no accident."""
+_SMOOTHING = 0.1  # a sensor's usual squared error is a running mean over about ten scans
 
 
 class LabSample(NamedTuple):
@@ -111,10 +112,7 @@ class RobustObserver:
         return failure
 
     def _check_sensors(self, time: float, y: Vector) -> str:
-        for value in y:
-            if abs(value) < LARGEST:
-                return ""
-        if time - self._measured_at > self.rules.max_gap:
+        if time - self._measured_at > self.rules.max_gap and not any(abs(v) < LARGEST for v in y):
             return f"there has been no reading of {' or '.join(self.rules.sensors)} within max_gap"
         return ""
 
@@ -168,7 +166,7 @@ class RobustObserver:
                     self.doubt = f"{name} is {error:+.4g} from its prediction and was left out"
                     continue
                 self._settled_at, self._cause = time + self.rules.settling, f"a jump of {name}"
-            spikes[index], squares[index] = 0, usual + 0.1 * (square - usual)
+            spikes[index], squares[index] = 0, usual + _SMOOTHING * (square - usual)
             errors.append(error)
             used.append(index)
         self.errors, self.used = errors, tuple(used)

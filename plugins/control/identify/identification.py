@@ -1,8 +1,12 @@
 """Finding an output's equation from a plant test: delays, orders, rules and parameters.
 
-The noise in the output's own lags, and any drift, would bias plain least squares. So the errors
-pass through (1 − q⁻¹) / T, with the T that leaves the least of them: this is the prediction error
-method for a CARIMA model. Structure is chosen by cross-validation in those terms.
+The model is CARIMA (Clarke, Mohtadi and Tuffs, 1987), with ψ the rules' weighted regressors:
+
+    y = ψ θ + T / (1 − q⁻¹) e
+
+Noise in y's own lags, and drift, would bias plain least squares. So ψ and y first pass through
+(1 − q⁻¹) / T, with the T that leaves the least error: the prediction error method. Structure is
+chosen by cross-validating that error.
 """
 
 from dataclasses import replace
@@ -20,13 +24,18 @@ from ...fuzzy.rules import RuleBase
 from ..models.narx import Equation
 from ..models.plant_model import Identified
 
-MAX_DELAY = 60
-MAX_PARAMETERS = 320
-SHORTEST_STRETCH = 15
-_POLES = (0.5, 0.7, 0.8, 0.9, 0.95)
-_RADII = (4.0, 3.0, 2.2)
-_WORTHWHILE = 0.95
-"""A larger structure must bring the squared error below this part of itself."""
+MAX_DELAY = 60  # scans
+MAX_PARAMETERS = 320  # keeps a training within seconds
+SHORTEST_STRETCH = 15  # rows; of fewer, little is left beside the filter's transients
+_MAX_ORDER, _MAX_PREMISES = 4, 3
+_ROWS_PER_PARAMETER = 10
+_POLES = (0.5, 0.7, 0.8, 0.9, 0.95)  # T is any three of these
+_DELAY_POLES = (0.4, 0.6, 0.8)  # dead time shows best at high frequencies, unless noise hides it
+_RADII = (4.0, 3.0, 2.2)  # of rules, in standard deviations; wide ones extrapolate best
+_WORTHWHILE = 0.95  # more rules must bring the squared error below this part of itself
+_WORTHWHILE_LAG = 0.97  # the same for one more lag
+_AS_GOOD = 1.02  # errors within this factor are equal, and the strongest shrinkage wins
+_LINEARITY_WEIGHT = 3.0  # see `_curvatures`
 
 
 class _Trial(NamedTuple):
@@ -47,10 +56,8 @@ def prefiltered(columns: Array, prefilter: Array) -> Array:
         if end - start < SHORTEST_STRETCH:
             continue
         changes = np.diff(columns[start:end], axis=0)
-        both, length = (
-            np.hstack([np.eye(len(changes), order), changes]),
-            -(-len(changes) // 64) * 64,
-        )
+        both = np.hstack([np.eye(len(changes), order), changes])
+        length = -(-len(changes) // 64) * 64  # even, and quick for the FFT
         # What the FFT wraps around is a transient too.
         spectra = np.fft.rfft(both.T, length) / np.fft.rfft(prefilter, length)
         filtered = np.fft.irfft(spectra)[:, : len(changes)].T
@@ -74,17 +81,13 @@ def identify(table: Array, max_rules: int) -> Identified:
     scaled = (table - origin) / scale
     nonlinear = max_rules > 1
     prefilter = _poly(0.9, 0.8, 0.7)
-    # Where an input starts to act shows best at high frequencies, unless noise hides it there.
-    options = [
-        _choose_terms(scaled, _poly(pole, pole, pole), nonlinear=nonlinear)
-        for pole in (0.4, 0.6, 0.8)
-    ]
+    options = [_choose_terms(scaled, _poly(p, p, p), nonlinear=nonlinear) for p in _DELAY_POLES]
     trials = []
     for terms in {terms.tobytes(): terms for terms in options}.values():
         linear = Equation(terms, _cover(scaled, terms, [], 1.0), origin, scale)
         trial = _try(linear, table, prefilter)
         trials.append(_choose_rules(trial, table, prefilter, max_rules) if nonlinear else trial)
-    best, prefilter = _settle(min(trials, key=_priced), table, prefilter)
+    best, prefilter = _choose_prefilter(min(trials, key=_priced), table, prefilter)
     best, prefilter = _choose_order(best, table, prefilter)
     return fit(best.equation, table, prefilter)
 
@@ -94,7 +97,7 @@ def _poly(*poles: float) -> Array:
 
 
 def _priced(trial: _Trial) -> float:
-    return float(trial.error / 0.97 ** len(trial.equation.terms))
+    return float(trial.error / _WORTHWHILE_LAG ** len(trial.equation.terms))
 
 
 def fit(structure: Equation, table: Array, prefilter: Array) -> Identified:
@@ -114,7 +117,7 @@ def _path(structure: Equation, psi: Array, y: Array, zeros: Array) -> tuple[Arra
 
 
 def _curvatures(structure: Equation, table: Array) -> Array:
-    """Rows of ψ that measure how the equation bends along each input, at steady state.
+    """Rows of ψ that measure the equation's curvature along each input, at steady state.
 
     A test on two levels says nothing of what lies between them. These rows make it a straight
     line there, and are too few to matter where the data do speak.
@@ -126,7 +129,7 @@ def _curvatures(structure: Equation, table: Array) -> Array:
     for column in range(1, table.shape[1]):
         levels = np.linspace(scaled[:, column].min(), scaled[:, column].max(), 3)[:, None, None]
         low, middle, high = structure.rules.regressors(np.where(columns == column, levels, steady))
-        rows.append(3 * (low + high - 2 * middle))
+        rows.append(_LINEARITY_WEIGHT * (low + high - 2 * middle))
     return np.vstack(rows)
 
 
@@ -150,14 +153,13 @@ def _try(structure: Equation, table: Array, prefilter: Array) -> _Trial:
     curvatures = _curvatures(structure, table)
     paths = [_path(structure, psi[folds != f], y[folds != f], curvatures)[0] for f in range(3)]
     errors = np.mean([path_errors(psi[folds == f], y[folds == f], paths[f]) for f in range(3)], 0)
-    # The strongest shrinkage that is about as good as any: it extrapolates best.
-    best = int(np.argmax(errors <= 1.02 * errors.min()))
+    best = int(np.argmax(errors <= _AS_GOOD * errors.min()))
     parameters = np.mean([path[best] for path in paths], axis=0)
     # The floor keeps a model of data without noise from growing on rounding errors.
     return _Trial(float(errors[best]) + 1e-8, with_parameters(structure, parameters, table), best)
 
 
-def _settle(trial: _Trial, table: Array, prefilter: Array) -> tuple[_Trial, Array]:
+def _choose_prefilter(trial: _Trial, table: Array, prefilter: Array) -> tuple[_Trial, Array]:
     """Take the filter that leaves the least error, and fit again, until that changes nothing."""
     options = [_poly(*poles) for poles in combinations_with_replacement(_POLES, 3)]
     for _ in range(4):
@@ -179,12 +181,13 @@ def _choose_terms(scaled: Array, prefilter: Array, *, nonlinear: bool) -> Indice
     inputs = scaled.shape[1] - 1
     rows = complete_rows(scaled)
     longest = np.diff(np.flatnonzero(~np.concatenate([[False], rows, [False]]))).max()
-    span = int(min(MAX_DELAY, rows.sum() // 10, longest // 4)) + 4
+    span = int(min(MAX_DELAY, rows.sum() // _ROWS_PER_PARAMETER, longest // 4)) + 4
     own = lagged(scaled, [(0, 1), (0, 2), (0, 0)])
     lags = lagged(scaled, list(product(range(1, inputs + 1), range(span))))
     extra = [lags * own[:, :1], own[:, :1] ** 2] if nonlinear else []
     filtered = prefiltered(np.hstack([own, lags, *extra]), prefilter)
     gram = filtered.T @ filtered + 1e-9 * np.eye(filtered.shape[1])
+    # An information criterion. It is ten times Akaike's, as it picks among hundreds of runs.
     price = max(0.01, 20 / max(len(filtered), 1))
 
     def loss(runs: list[range]) -> float:
@@ -193,9 +196,8 @@ def _choose_terms(scaled: Array, prefilter: Array, *, nonlinear: bool) -> Indice
         if nonlinear:
             used += [column + inputs * span for column in chosen] + [-1]
         explained = gram[used, 2] @ np.linalg.solve(gram[np.ix_(used, used)], gram[used, 2])
-        return float(np.log(max(gram[2, 2] - explained, 0) + 1e-8 * gram[2, 2])) + price * len(
-            chosen
-        )
+        unexplained = max(gram[2, 2] - explained, 0) + 1e-8 * gram[2, 2]
+        return float(np.log(unexplained)) + price * len(chosen)
 
     options = [range(0), *(range(a, a + n) for a in range(span - 4) for n in (1, 2, 3, 4))]
     runs = [range(0)] * inputs
@@ -213,7 +215,9 @@ def _choose_rules(best: _Trial, table: Array, prefilter: Array, max_rules: int) 
     """Add premises one by one, then narrow the rules, for as long as that helps."""
     structure = best.equation
     scaled, terms = structure.scaled(table), structure.terms
-    limit = min(max_rules, min(MAX_PARAMETERS, len(table) // 10) // (len(terms) + 1))
+    limit = min(
+        max_rules, min(MAX_PARAMETERS, len(table) // _ROWS_PER_PARAMETER) // (len(terms) + 1)
+    )
 
     def attempt(premises: list[int], radius: float) -> _Trial:
         while len(rules := _cover(scaled, terms, premises, radius)) > max(limit, 1):
@@ -222,7 +226,7 @@ def _choose_rules(best: _Trial, table: Array, prefilter: Array, max_rules: int) 
 
     # The latest value that acts, of the output and of each input.
     candidates, premises = np.unique(terms[:, 0], return_index=True)[1].tolist(), list[int]()
-    while candidates and len(premises) < 3:
+    while candidates and len(premises) < _MAX_PREMISES:
         trials = [attempt([*premises, candidate], _RADII[0]) for candidate in candidates]
         winner = int(np.argmin([trial.error for trial in trials]))
         if trials[winner].error > _WORTHWHILE * best.error:
@@ -259,7 +263,9 @@ def _choose_order(best: _Trial, table: Array, prefilter: Array) -> tuple[_Trial,
         order = equation.order
         runs = [lags[columns == column] for column in range(1, table.shape[1])]
         spans = [range(run[0], run[-1] + 1) if len(run) else range(0) for run in runs]
-        options = [_terms(other, spans) for other in (order - 1, order + 1) if 1 <= other <= 4]
+        options = [
+            _terms(other, spans) for other in (order - 1, order + 1) if 0 < other <= _MAX_ORDER
+        ]
         for index, span in enumerate(spans):
             for first, last in ((1, 0), (0, -1), (-1, 0), (0, 1)):
                 other = range(span.start + first, span.stop + last)
@@ -270,7 +276,7 @@ def _choose_order(best: _Trial, table: Array, prefilter: Array) -> tuple[_Trial,
         winner = min(trials, key=_priced)
         if _priced(winner) >= _priced(best):
             break
-        best, prefilter = _settle(winner, table, prefilter)
+        best, prefilter = _choose_prefilter(winner, table, prefilter)
     return best, prefilter
 
 
@@ -279,6 +285,5 @@ def _restructured(equation: Equation, terms: Indices) -> Equation:
     columns = equation.terms[rules.premises, 0]
     premises = np.array([np.argmax(terms[:, 0] == column) for column in columns], dtype=np.intp)
     consequents = np.zeros((len(rules), len(terms) + 1, 1))
-    return replace(
-        equation, terms=terms, rules=RuleBase(premises, rules.centres, rules.radii, consequents)
-    )
+    rules = replace(rules, premises=premises, consequents=consequents)
+    return replace(equation, terms=terms, rules=rules)

@@ -16,7 +16,12 @@ from ..mpc.gpc import GpcTuning
 from ..mpc.tuning import RESPONSE_SCANS, response_time
 from .identification import MAX_DELAY, design, fit, identify
 
-_POINTS = 41
+_POINTS = 41  # operating points that are kept of the test
+_REALIGNED = 0.8  # a shifted stretch must bring its error below this part of itself
+_WORSE = 1.3  # a margin, as the current model may have been fitted to the very rows of the check
+_USEFUL = 0.9  # of the error of assuming no change
+_RESTLESS = 0.1  # an mv's median move over its RMS move; in a test of held steps it is 0
+_INSTANT, _STRONG = 0.8, 0.2  # an effect's part in its own row, and its size in deviations
 _SHOWN_SCANS = (1, 2, 5, 10, 20, 50, 100, 200)
 ReportRows: TypeAlias = list[dict[str, float | str]]
 
@@ -69,7 +74,7 @@ def _aligned(table: Array, outputs: list[Identified], mvs: int) -> Array:
         return total
 
     for part in np.split(table, gaps) if len(gaps) else ():
-        best, lowest = part, 0.8 * error(part)
+        best, lowest = part, _REALIGNED * error(part)
         for shift in (-1, 1) if len(part) > 100 else ():
             moved = part.copy()
             moved[:, count : count + mvs] = np.roll(part[:, count : count + mvs], shift, axis=0)
@@ -91,28 +96,25 @@ def judge(
     """Score the model on a fifth of the rows, with parameters fitted to the other rows."""
     held_out = np.arange(len(table)) * 10 // len(table) % 5 == 3
     rest = np.where(held_out[:, None], np.nan, table)
-    blind = [
+    refitted = [
         fit(output.equation, output_table(rest, index, len(cvs)), output.prefilter).equation
         for index, output in enumerate(model.outputs)
     ]
     horizon = tuning.settling
-    errors, unchanged = _forecast_errors(model.predictor(blind, horizon), table, held_out, horizon)
+    errors, unchanged = _forecast_errors(
+        model.predictor(refitted, horizon), table, held_out, horizon
+    )
     promote, reason = True, f"it predicts {horizon} scans ahead on rows that it was not fitted to"
     if current is not None:
-        before, _ = _forecast_errors(
-            current.predictor(current.equations, horizon), table, held_out, horizon
-        )
-        # The margin is there because the current model may have been fitted to these very rows.
-        if np.mean(errors / before) > 1.3:
+        rival = current.predictor(current.equations, horizon)
+        if np.mean(errors / _forecast_errors(rival, table, held_out, horizon)[0]) > _WORSE:
             promote, reason = False, "the current model predicts the same rows better"
     for cv, error, baseline in zip(cvs, errors, unchanged, strict=True):
-        if not error < 0.9 * baseline:
-            promote, reason = (
-                False,
-                (
-                    f"it predicts {cv} hardly better than assuming no change: the plant test needs "
-                    "larger or more steps, or a disturbance is missing from `disturbances`"
-                ),
+        if not error < _USEFUL * baseline:
+            promote = False
+            reason = (
+                f"it predicts {cv} hardly better than assuming no change: the plant test needs "
+                "larger or more steps, or a disturbance is missing from `disturbances`"
             )
     fits: ReportRows = [
         {
@@ -123,18 +125,13 @@ def judge(
             f"RMSE {horizon} scans ahead": float(error),
             "assuming no change": float(baseline),
         }
-        for cv, equation, error, baseline in zip(cvs, blind, errors, unchanged, strict=True)
+        for cv, equation, error, baseline in zip(cvs, refitted, errors, unchanged, strict=True)
     ]
     chosen: ReportRows = [{"horizon": tuning.horizon, "control_horizon": tuning.control_horizon}]
-    tables = {
-        "Fit": fits,
-        "Step responses: change of the cv for a unit step, after so many scans": _steps(
-            model, tuning, cvs, inputs
-        ),
-        "Tuning, in scans": chosen,
-    }
+    title = "Step responses: change of the cv for a unit step, after so many scans"
+    tables = {"Fit": fits, title: _steps(model, tuning, cvs, inputs), "Tuning, in scans": chosen}
     scores = {f"rmse_{cv}": float(error) for cv, error in zip(cvs, errors, strict=True)}
-    scores["rules"] = float(sum(len(equation.rules) for equation in blind))
+    scores["rules"] = float(sum(len(equation.rules) for equation in refitted))
     return Trained(model.stored(), promote, reason, scores, tables)
 
 
@@ -147,13 +144,13 @@ def refuse_feedback(
     sign. It shows as an mv that never rests, with its whole effect in its own row.
     """
     steps = abs(np.diff(table[:, len(cvs) : len(cvs) + len(mvs)], axis=0))
-    restless = np.nanmedian(steps, axis=0) > 0.1 * np.sqrt(np.nanmean(steps**2, axis=0))
+    restless = np.nanmedian(steps, axis=0) > _RESTLESS * np.sqrt(np.nanmean(steps**2, axis=0))
     for cv, equation, points in zip(cvs, model.equations, model.points, strict=True):
         responses = np.median(equation.step_responses(points, RESPONSE_SCANS), axis=0)
         sizes = abs(responses * equation.scale[1:] / equation.scale[0])
         for index in np.flatnonzero(restless).tolist():
             size = sizes[:, index]
-            if size[0] > 0.8 * size[-1] and size.max() > 0.2:
+            if size[0] > _INSTANT * size[-1] and size.max() > _STRONG:
                 raise ValueError(
                     f"{mvs[index]} seems to follow {cv} in the history, as under a controller, so "
                     "a model could have the wrong sign: run a plant test with that loop in manual "
@@ -200,9 +197,7 @@ def _steps(
             for point in points:
                 response = model.responses[point, :, index, column]
                 level = equation.origin[0] + equation.scale[0] * model.points[index][point, 0]
-                dead_time: float | str = (
-                    response_time(response)[0] if response.any() else "no effect"
-                )
+                dead_time = response_time(response)[0] if response.any() else "no effect"
                 rows.append({"cv": cv, "input": name, "near": float(level), "dead time": dead_time})
                 rows[-1].update({str(scans): float(response[scans - 1]) for scans in shown})
     return rows

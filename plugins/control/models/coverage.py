@@ -6,8 +6,7 @@ from .plant_model import PlantModel
 
 _FAR = 3.0
 """In standard deviations from the test's mean. Evenly spread steps reach 1.7."""
-_SCANS_TO_WARN = 20
-"""A brief push of an mv to its limit is no cause."""
+_SCANS_TO_WARN = 20  # a brief push of an mv to its limit is no cause
 _SCANS_TO_CLEAR = 100
 
 

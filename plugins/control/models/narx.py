@@ -17,24 +17,19 @@ from ..mpc.move_qp import Prediction
 from ..mpc.tuning import DRIFT
 from .kalman import kalman_update
 
-_SLOWEST_POLE = 0.99
-_TRANSIENT = 40.0
-"""The variance of disturbances that last one scan, over that of the steps of the lasting one."""
-_LEVEL_SHARE = 0.95
-_SHARE_STEP = 0.03
-"""The deviation of the share's change in one scan."""
-_SHARE_MEMORY = 0.995
-_MAX_LEVEL = 4.0
-"""In standard deviations of the output in the plant test."""
+_SLOWEST_POLE = 0.99  # a slower equation is taken for an integrator
+_TRANSIENT = 40.0  # the variance of one-scan disturbances, over that of the lasting one's steps
+_LEVEL_SHARE = 0.95  # the share that is assumed until the data say that it is less
+_SHARE_STEP = 0.03  # the deviation of the share's change in one scan
+_SHARE_MEMORY = 0.995  # takes the share back to its usual value in some 200 scans
+_MAX_LEVEL = 4.0  # standard deviations of the test; the rules know nothing further out
+_LEAST_LEAK = 0.3  # of the usual one; keeps the filter's gain up near an integrator
 
 
 class ObserverTuning(NamedTuple):
-    noise: float
-    """The deviation of the disturbance's steps over that of the measurement noise."""
-    leak: float
-    """1 − the sum of the slopes by the output's own past, as it usually is."""
-    share: float = 0.0
-    """The part of a disturbance that is taken as a level, until the data say that it is less."""
+    noise: float  # the deviation of the disturbance's steps over the measurement noise's
+    leak: float  # A(1): 1 − the sum of the slopes by the output's own past, as it usually is
+    share: float = 0.0  # the usual part of a disturbance that is a level
     share_noise: float = 0.0
 
 
@@ -121,6 +116,8 @@ class _EquationFilter:
     output, as a warmer feed does. The rest, the `load`, is added to the equation, as lost cooling
     is. The share is estimated too: it decides where gains change sign, and with the wrong one
     the controller can drive an input to the wrong limit and keep it there.
+
+        y = f(past y − level, inputs) + level + load,    disturbance = load + leak · level
     """
 
     def __init__(self, equation: Equation, tuning: ObserverTuning) -> None:
@@ -153,9 +150,8 @@ class _EquationFilter:
         self.disturbance, self.share = 0.0, self._usual_share
         # Newton's method, for the disturbance with which the equation is at rest here.
         for _ in range(30):
-            self.disturbance += (self.table[-1, 0] - self._evaluate()) / max(
-                self._transition[0, -2], 1
-            )
+            residual = self.table[-1, 0] - self._evaluate()
+            self.disturbance += residual / max(self._transition[0, -2], 1)
         self.covariance = 10 * self._noise
         self.covariance[:-2, :-2] += 1
 
@@ -201,9 +197,7 @@ class _EquationFilter:
         jacobian = (slopes.transpose(0, 2, 1) @ influence)[:, 0]
         by_output, by_move = np.eye(scans) - jacobian[:, :scans], jacobian[:, scans:]
         defects = values + (level + self.load - outputs - by_move @ plan)[:, None]
-        solved = equation.scale[0] * np.linalg.solve(
-            by_output, np.concatenate([defects, by_move], 1)
-        )
+        solved = equation.scale[0] * np.linalg.solve(by_output, np.hstack([defects, by_move]))
         return guess + solved[:, 0], solved[:, 1:].reshape(scans, *moves.shape)
 
     def _layout(self, scans: int, moves: int) -> tuple[Indices, Array]:
@@ -231,8 +225,8 @@ class _EquationFilter:
         value, slopes = self.equation.rules.linearise(x)
         self._transition[0, :order] = own = slopes[0, :order, 0]
         # How much more a level acts here than a load that is usually its equal.
-        # The floor keeps the filter's gain up where the equation is close to an integrator.
-        extra = max((1 - sum(own.tolist())) / self._leak, 0.3) - 1 if abs(level) < _MAX_LEVEL else 0
+        leak = max((1 - own.sum()) / self._leak, _LEAST_LEAK)
+        extra = leak - 1 if abs(level) < _MAX_LEVEL else 0
         self._transition[0, -2:] = 1 + self.share * extra, self.disturbance * extra
         return float(value[0, 0]) + level + self.load
 
@@ -281,11 +275,8 @@ class NarxPredictor:
         return outputs
 
     def stored(self) -> dict[str, Any]:
-        return {
-            "each": [
-                [o.table.copy(), o.disturbance, o.share, o.covariance] for o in self._observers
-            ]
-        }
+        each = [[o.table.copy(), o.disturbance, o.share, o.covariance] for o in self._observers]
+        return {"each": each}
 
     def restore(self, stored: dict[str, Any]) -> None:
         for observer, parts in zip(self._observers, stored["each"], strict=True):

@@ -9,6 +9,8 @@ import numpy as np
 from ...common.arrays import Array
 from .move_qp import InputLimits, NoSafeMove, Objective, Prediction, best_moves
 
+_CONVERGED = 0.2  # of the output scales; mostly the last scan's plan is already this close
+
 
 class OutputPredictor(Protocol):
     """A model with its observer, in plant units.
@@ -95,8 +97,8 @@ class PredictiveController:
             self.estimate = self.predictor.observe(outputs, inputs)
         else:
             modelled = self.predictor.observe(np.full(len(outputs), np.nan), inputs)
-            surprise = np.nan_to_num(outputs - modelled - self._mismatch)
-            self._mismatch += (1 - self._imc_pole) * surprise
+            innovation = np.nan_to_num(outputs - modelled - self._mismatch)
+            self._mismatch += (1 - self._imc_pole) * innovation
             self.estimate = modelled + self._mismatch
         self.moves[:-1], self.moves[-1] = self.moves[1:], 0
         self.trajectory[:-1] = self.trajectory[1:]
@@ -145,8 +147,7 @@ class PredictiveController:
             prediction = Prediction(free + self._mismatch, dynamic)
             moves = best_moves(prediction, objective, limits)
             before, trajectory = trajectory, prediction.after(moves)
-            # Mostly the last scan's plan is close enough to linearise about.
-            if (abs(trajectory - before) / self.tuning.output_scales).max() < 0.2:
+            if (abs(trajectory - before) / self.tuning.output_scales).max() < _CONVERGED:
                 break
         return moves, trajectory
 

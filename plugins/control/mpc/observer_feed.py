@@ -9,8 +9,7 @@ from ...common.lags import complete_rows
 from ...common.recent_rows import RecentRows
 from .gpc import PredictiveController
 
-_BRIEF = 3
-"""The observer coasts through so many scans with a value missing, and needs no repair."""
+_BRIEF = 3  # the observer coasts through so many scans with a value missing, and needs no repair
 
 
 class ObserverFeed(RecentRows):

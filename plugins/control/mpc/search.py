@@ -9,10 +9,10 @@ from ...common.arrays import Array
 from .gpc import Simulate
 from .move_qp import InputLimits, NoSafeMove, Objective
 
-MAX_PLANS = 20_000
-"""The most plans that branch and bound may face: it can be left with all of them."""
+MAX_PLANS = 20_000  # the most plans that branch and bound may face: it can be left with all of them
 _PARTICLES = 30
 _ITERATIONS = 20
+_INERTIA, _ATTRACTION = 0.7, 1.5  # the usual values, with which a swarm converges
 
 
 def branch_and_bound(
@@ -95,12 +95,10 @@ def particle_swarm(
         costs = _finite(objective.cost(simulate(positions, len(objective.reference)), positions))
         better = costs < lowest
         bests[better], lowest[better] = positions[better], costs[better]
-        own, social = random.uniform(0, 1.5, (2, *positions.shape))
-        velocities = (
-            0.7 * velocities
-            + own * (bests - positions)
-            + social * (bests[np.argmin(lowest)] - positions)
-        )
+        own, social = random.uniform(0, _ATTRACTION, (2, *positions.shape))
+        leader = bests[np.argmin(lowest)]
+        velocities *= _INERTIA
+        velocities += own * (bests - positions) + social * (leader - positions)
     return np.asarray(bests[np.argmin(lowest)])
 
 

@@ -1,4 +1,8 @@
-"""Horizons, weights and observer noise from step responses. All times are in scans."""
+"""Horizons, weights and observer noise from step responses. All times are in scans.
+
+The horizon is the shortest with which the loop, simulated on the model, is near its best. A move
+costs a part of the squared effect that it has within the horizon.
+"""
 
 from typing import NamedTuple
 
@@ -8,26 +12,28 @@ from ...common.arrays import Array
 from .gpc import GpcTuning
 from .move_qp import dynamic_matrix
 
-RESPONSE_SCANS = 400
-"""The length of the step responses that tuning looks at."""
+RESPONSE_SCANS = 400  # the length of the step responses that tuning looks at
 MAX_HORIZON = 200
 MAX_CONTROL_HORIZON = 20
 
-DRIFT = 1.5
-"""In each scan the observer expects a step of the disturbance whose effect, one response time
-later, is this many times the measurement noise."""
-SUPPRESSION = 0.002
-"""A move costs this part of the squared effect that it has within the horizon."""
+DRIFT = 1.5  # the effect of a scan's expected disturbance step, over the measurement noise
+SUPPRESSION = 0.002  # the part of its squared effect that a move costs
 # A model that was typed in has not been checked against the plant, so it is trusted less.
 GIVEN_MODEL_DRIFT = 0.5
 GIVEN_MODEL_SUPPRESSION = 0.05
 
-_MOVES = 10
+_MOVES = 10  # in a plan, unless the user says
+_HORIZONS = (1, 1.5, 2.2, 3.3, 5)  # in response times; an inverse response needs a long one
+_NEAR_BEST = 1.25  # times the least error of any of them
+_SHORTEST_RISE, _LONGEST_RISE = 15, 80  # bound the horizon's part beyond the dead time
+_MATTERS = 0.1  # of the strongest effect on a cv; a weaker pair does not set the horizon
+_WEAKEST = 0.03  # of the strongest mv's squared effect, so that a weak mv's moves are not free
+_MOST_SUPPRESSION = 0.1  # however long the dead time is
+_LEAST_STEADINESS = 0.15  # keeps an mv whose gain changes sign in use
 
 
 class _Loop(NamedTuple):
-    error: float
-    """Summed over the scans."""
+    error: float  # summed over the scans
     runs_away: bool
 
 
@@ -37,7 +43,7 @@ def response_time(response: Array) -> tuple[int, int]:
     if slopes[-1] > 0.9 * slopes.max() > 0 or abs(response[-1]) >= 1e20:
         # An integrating or unstable plant never gets there.
         delay = int(np.argmax(slopes > 0))
-        return delay, delay + 15
+        return delay, delay + _SHORTEST_RISE
     away = np.flatnonzero(abs(response - response[-1]) > 0.37 * abs(response).max())
     return int(np.argmax(slopes > 0.05 * slopes.max())), int(away[-1]) + 2 if len(away) else 1
 
@@ -83,12 +89,11 @@ def choose_tuning(
         weights = _weights(scaled[:, :scans], mvs, suppression)[:mvs]
         return _closed_loop(response, scans, _moves(scans, control_horizon), weights)
 
-    # A response that starts the wrong way needs a longer horizon than `settling`.
-    usual = {min(round(settling * factor), MAX_HORIZON) for factor in (1, 1.5, 2.2, 3.3, 5)}
+    usual = {min(round(settling * factor), MAX_HORIZON) for factor in _HORIZONS}
     loops = {scans: try_out(typical, scans) for scans in ([horizon] if horizon else sorted(usual))}
     steady = {scans: loop for scans, loop in loops.items() if not loop.runs_away}
-    least = min(loop.error for loop in (steady or loops).values())
-    chosen = min(scans for scans, loop in (steady or loops).items() if loop.error <= 1.25 * least)
+    errors = {scans: loop.error for scans, loop in (steady or loops).items()}
+    chosen = min(scans for scans in errors if errors[scans] <= _NEAR_BEST * min(errors.values()))
     # In a nonlinear model it may be a matter of one region, which the loop leaves.
     regions = scaled[:: max(len(scaled) // 4, 1), ..., :mvs]
     if not steady and all(try_out(region, chosen).runs_away for region in regions):
@@ -110,9 +115,11 @@ def _settling(responses: Array) -> int:
     scans = 10
     for output in responses.transpose(2, 3, 0, 1):
         sizes = np.median(abs(output).max(axis=2), axis=1)
-        for pair in output[sizes > 0.1 * sizes.max()]:
+        for pair in output[sizes > _MATTERS * sizes.max()]:
             delay, rise = np.median([response_time(response) for response in pair], axis=0)
-            scans = max(scans, int(delay + np.clip(0.7 * (rise - delay), 15, 80)))
+            scans = max(
+                scans, int(delay + np.clip(0.7 * (rise - delay), _SHORTEST_RISE, _LONGEST_RISE))
+            )
     return min(scans, MAX_HORIZON)
 
 
@@ -124,11 +131,11 @@ def _weights(responses: Array, mvs: int, suppression: float) -> Array:
         )
     # An input whose effect differs much between operating points is the one to rely on least.
     steadiness = (responses.mean(axis=0) ** 2).sum(axis=(0, 1)) / np.maximum(effects, 1e-300)
-    effects = np.maximum(effects, 0.03 * effects[:mvs].max())
+    effects = np.maximum(effects, _WEAKEST * effects[:mvs].max())
     # Real dead times vary, long ones by more, and a tight loop cannot bear that.
     dead_times = np.maximum(np.argmax(responses.any(axis=(0, 2)), axis=0), 1)
-    parts = np.maximum(suppression, np.minimum(SUPPRESSION * dead_times**2, 0.1))
-    return np.asarray(parts * effects / np.maximum(steadiness, 0.15))
+    parts = np.maximum(suppression, np.minimum(SUPPRESSION * dead_times**2, _MOST_SUPPRESSION))
+    return np.asarray(parts * effects / np.maximum(steadiness, _LEAST_STEADINESS))
 
 
 def _closed_loop(response: Array, horizon: int, moves: int, weights: Array) -> _Loop:

@@ -16,10 +16,8 @@ from ...common.arrays import Array
 from ..systems.observability import seen_directions
 from ..systems.system import ModelFailure
 
-VISIBLE = 1.0
-"""Standard deviations of noise that an error of one spread must cause to be corrected."""
-LARGEST_GAIN = 0.3
-"""Of a state's spread, for one standard deviation of noise."""
+VISIBLE = 1.0  # standard deviations of noise that an error of one spread must cause to be corrected
+LARGEST_GAIN = 0.3  # of a state's spread, for one standard deviation of noise
 NEUTRAL = 1 + 1e-9
 """A pole at 1 is no fault of the gain: constant states that cannot be seen just now have one."""
 

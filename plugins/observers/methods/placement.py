@@ -19,6 +19,8 @@ from ..systems.system import System, Vector
 from .gains import placed_gain, pole_shifting_gain, switching_gain
 from .observer import Observer, decay
 
+_BOUNDARY_LAYER = 3.0  # standard deviations of noise, so that noise alone does not switch
+
 
 class PlacingObserver(Observer):
     """Keeps Φ and the time since the last correction."""
@@ -158,7 +160,7 @@ class SlidingModeObserver(GeometricObserver):
         self, transition: Array, jacobian: Array, gain: Array, errors: Array, used: tuple[int, ...]
     ) -> Array:
         switching = self._switching[list(used)]
-        layer = switching + 3
+        layer = switching + _BOUNDARY_LAYER
         extra = switching_gain(transition, jacobian, gain, switching / layer)
         injection: Array = gain @ errors + extra @ np.clip(errors, -layer, layer)
         return injection

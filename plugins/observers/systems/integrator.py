@@ -1,4 +1,7 @@
-"""Exponential Rosenbrock steps: exact for a linear model, however stiff it is or long the step."""
+"""Exponential Rosenbrock steps: exact for a linear model, however stiff it is or long the step.
+
+With J the Jacobian, a step h is x + h φ(hJ) f(x), plus a third-order term that is also its error.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,8 +13,7 @@ from scipy.linalg.lapack import dgesv
 from ...common.arrays import Array
 from .system import ModelFailure, System, Vector
 
-MOST_STEPS = 1000
-"""In one call, so that no model can hang a scan."""
+MOST_STEPS = 1000  # in one call, so that no model can hang a scan
 TOLERANCE = 1e-3
 """Of the second-order solution, as a share of a state's spread. The third-order one is used."""
 
@@ -42,7 +44,7 @@ class Exponential:
         self._first.dot(self._first, self._second)
         self._first.dot(self._second, self._third)
         if self._weights.dot(self._cube * self._cube) < 4:
-            # Good to 1e-4 here, in a third of the time that SciPy needs.
+            # Good to 1e-4 here. With SciPy's alone, an EKF step costs more than filterpy's.
             _PADE.dot(self._powers, self._sums)
             both = dgesv(self._denominator, self._numerators)[2]
         else:

@@ -136,15 +136,10 @@ class NonlinearSystem(System):
     def linearisations(self) -> Iterable[Sequence[tuple[Array, Array]]]:
         # The typical point alone may be a special one, such as a flow of 0.
         random = np.random.default_rng(0)
-        inputs = [self.typical_inputs] + [
-            [
-                min(
-                    max(value + variable.spread * random.uniform(-1, 1), variable.min), variable.max
-                )
-                for value, variable in zip(self.typical_inputs, self._input_variables, strict=True)
-            ]
-            for _ in range(len(self.names) - self._moving + 1)
-        ]
+        inputs, variables = [self.typical_inputs], self._input_variables
+        for _ in range(len(self.names) - self._moving + 1):
+            drawn = [(v, v + v.spread * random.uniform(-1, 1)) for v in variables]
+            inputs.append([min(max(value, v.min), v.max) for v, value in drawn])
         for attempt in range(4):
             offset = self.spread * random.uniform(-0.5, 0.5, len(self.names)) * (attempt > 0)
             x = self.clip((offset + self.initial).tolist())

@@ -1,6 +1,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.signal import lfilter
 
 from sidecut.plugins.common.lags import lagged
 from sidecut.plugins.control.identify.adaptation import BLOCK, Adapter
@@ -54,15 +55,15 @@ def test_it_follows_a_new_gain_and_falls_back_when_that_predicts_worse():
 def test_it_is_back_on_the_trained_model_at_once_after_several_adaptations():
     adapter = new_adapter()
     before = gain(adapter)
-    assert len(feed(adapter, table(1.5, 600)) + feed(adapter, table(3, 800, seed=3))) >= 2
+    changes = feed(adapter, table(1.5, 900, seed=3)) + feed(adapter, table(2.5, 300, seed=4))
+    assert sum("is in use" in change for change in changes) >= 2
     feed(adapter, table(1, 200, seed=2))
     assert gain(adapter) == before
 
 
 def test_upsets_teach_nothing_while_the_input_rests():
-    upsets = table(1, 2000)
-    upsets[:, 1] = 0.5
-    assert feed(new_adapter(), upsets) == []
+    upsets = lfilter([0.1], [1, -0.98], np.random.default_rng(0).normal(size=2000))
+    assert feed(new_adapter(), np.column_stack([upsets, np.zeros(2000)])) == []
 
 
 def test_a_gain_that_turns_round_is_not_believed():

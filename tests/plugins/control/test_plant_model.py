@@ -78,6 +78,22 @@ def test_linear_plants_are_identified_and_controlled(pair, noise):
     assert abs(control(bench, plant, 160, sp=0.5)["y"][-10:] - 0.5).max() < 0.02
 
 
+@pytest.mark.parametrize(
+    ("pair", "noise", "allowed"),
+    [((np.convolve([1, -1.6, 0.9], [1, -0.9]), [0.03]), 0.01, 0.05), (lag(1, 0.98, 10), 0.1, 0.2)],
+    ids=["third order", "dead time under noise"],
+)
+def test_the_structure_is_found(pair, noise, allowed):
+    trained = Bench(Gpc, BASE, history=history(pair, noise, readback=False)).train()
+    truth = true_response(pair)
+    assert abs(step_response(trained) - truth).max() < allowed * abs(truth).max()
+
+
+def test_rules_narrow_for_a_gain_that_changes_sign_twice():
+    plant = Plant({("y", "u"): lag(1, 0.8)}, 0.01, lambda _, u: np.sin(3 * u))
+    assert Bench(FuzzyGpc, BASE, history=record(plant)).train().scores["rmse_y"] < 0.04
+
+
 def test_gaps_spikes_quiet_spells_and_mixed_conventions_do_no_harm():
     test = history(readback=False, rows=900)
     test.columns["y"][[50, 300]] = 1e6, -1e4
