@@ -9,7 +9,7 @@ from ..common.arrays import Array, Mask
 from ..common.versions import check_version
 from .online.alarm_limits import AlarmLimits
 from .recurrent.elman import CorrectedElman, PaperElman
-from .recurrent.network import OneStepPredictor, Weights
+from .recurrent.network import Network, Weights
 from .recurrent.paper_netddr import NetDdrNetwork
 from .state_space.dynamics import Dynamics
 from .state_space.imm_ekf import ImmEkf
@@ -71,7 +71,7 @@ class Scaling:
         return scaled
 
 
-def build_network(architecture: Architecture, scaling: Scaling) -> OneStepPredictor:
+def build_network(architecture: Architecture, scaling: Scaling) -> Network | ImmEkf:
     """The network of a design, without weights."""
     sizes = (
         len(scaling.input_centre),

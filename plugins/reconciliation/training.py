@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from .data.rows import FEWEST_ROWS, TrainingRows
 from .data.series import Windows
 from .model import Architecture, ReconciliationModel, Scaling, build_network
 from .online.alarm_limits import calibrate
-from .recurrent.network import Network, OneStepPredictor, Weights, predictions
-from .recurrent.train import SETTLING_ROWS, FitMethod, FromMeasurements, FromReferences
+from .recurrent.network import OneStepPredictor, Weights, predictions
+from .recurrent.train import SETTLING_ROWS, FromMeasurements, FromReferences
 from .state_space.imm_ekf import ImmEkf
 from .state_space.train import ByLikelihood
 
@@ -59,10 +60,7 @@ def train(
     everything = range(len(rows.measured))
     split = int(usable[int(len(usable) * (1 - _HELD_OUT))])
     held_out = Windows.tile(parts, everything[split:], 200, SETTLING_ROWS, np.zeros(1))
-
-    def errors(architecture: Architecture, scaling: Scaling, weights: Weights) -> Array:
-        return _errors_of(architecture, scaling, weights, rows, held_out)
-
+    errors = partial(_errors_of, network, scaling, rows)
     plain = _filter_errors(rows, split, held_out)
 
     def score(each: Array) -> float:
@@ -71,22 +69,27 @@ def train(
         ratios = np.maximum(each[judged] / plain[judged], 1e-3)
         return float(np.exp(np.log(ratios).mean())) if judged.any() else 1.0
 
-    method = _fit_method(network, scaled, parts, np.random.default_rng(seed))
-    candidate = method.fit(everything[:split], lambda w: score(errors(architecture, scaling, w)))
-    own = errors(architecture, scaling, candidate)
+    random = np.random.default_rng(seed)
+    method: ByLikelihood | FromReferences | FromMeasurements
+    if isinstance(network, ImmEkf):
+        method = ByLikelihood(network, scaled, parts, random)
+    else:
+        kind = FromReferences if np.isfinite(scaled.reference).any() else FromMeasurements
+        method = kind(network, scaled, parts, random)
+    candidate = method.fit(everything[:split], lambda w: score(errors(held_out, w)))
+    own = errors(held_out, candidate)
     scores = {"error_ratio": score(own)}
     reason = f"its held-out prediction error is {score(own):.2f} of an exponential filter's"
     better = True
     if current is not None:
-        former = score(errors(current.architecture, current.scaling, current.weights))
+        active = build_network(current.architecture, current.scaling)
+        former = score(_errors_of(active, current.scaling, rows, held_out, current.weights))
         scores["active_error_ratio"], better = former, score(own) <= former
         reason += f", and the active model's {former:.2f}"
 
     windows = Windows.tile(parts, everything, 250, SETTLING_ROWS, np.zeros(1))
     finished = [candidate, method.finish(candidate, everything)] if better else [candidate]
-    weights = min(
-        finished, key=lambda w: score(_errors_of(architecture, scaling, w, rows, windows))
-    )
+    weights = min(finished, key=lambda w: score(errors(windows, w)))
     noise = np.array([series.noise_variance(column) for column in scaled.measured.T])
     reference = windows.take(scaled.reference)
     limits = calibrate(network, weights, windows, scaled.batch(windows), reference, noise)
@@ -111,34 +114,18 @@ def train(
     return TrainingResult(model, better, reason, scores, table, unreferenced)
 
 
-def _fit_method(
-    network: OneStepPredictor, rows: TrainingRows, parts: list[range], random: np.random.Generator
-) -> FitMethod:
-    if isinstance(network, ImmEkf):
-        return ByLikelihood(network, rows, parts, random)
-    assert isinstance(network, Network)
-    kind = FromReferences if np.isfinite(rows.reference).any() else FromMeasurements
-    return kind(network, rows, parts, random)
-
-
 def _errors(predicted: Array, rows: TrainingRows, windows: Windows) -> Array:
     """The RMS of each tag's scored predictions, against its reference if that is known there."""
     scored = windows.scored_rows()
     precise = np.isfinite(rows.reference[scored]).sum(0) >= 20
-    miss = predicted - np.where(precise, rows.reference[scored], rows.measured[scored])
-    errors: Array = np.sqrt(np.nansum(miss**2, axis=0) / np.maximum(np.isfinite(miss).sum(0), 1))
-    return errors
+    return series.rms(predicted - np.where(precise, rows.reference[scored], rows.measured[scored]))
 
 
 def _errors_of(
-    architecture: Architecture,
-    scaling: Scaling,
-    weights: Weights,
-    rows: TrainingRows,
-    windows: Windows,
+    network: OneStepPredictor, scaling: Scaling, rows: TrainingRows, windows: Windows, w: Weights
 ) -> Array:
     scaled = rows.scaled(scaling)
-    predicted = predictions(build_network(architecture, scaling), weights, scaled.batch(windows))
+    predicted = predictions(network, w, scaled.batch(windows))
     # A tag that the model passes through is predicted by its last value.
     errors = _errors(series.forward_filled(rows.measured)[windows.scored_rows() - 1], rows, windows)
     errors[scaling.modelled] = scaling.unit * _errors(windows.gather(predicted), scaled, windows)
@@ -147,11 +134,8 @@ def _errors_of(
 
 def _filter_errors(rows: TrainingRows, split: int, windows: Windows) -> Array:
     """The errors of the exponential filters that did best before row `split`."""
-    filled = series.forward_filled(rows.measured)
-    filtered = np.column_stack(
-        [
-            column[0] + series.smoothed(column - column[0], series.best_filter(column[:split])[0])
-            for column in filled.T
-        ]
-    )
-    return _errors(filtered[windows.scored_rows() - 1], rows, windows)
+    table = series.forward_filled(rows.measured)
+    for column in table.T:
+        gain = series.best_filter(column[:split])[0]
+        column[:] = column[0] + series.smoothed(column - column[0], gain)
+    return _errors(table[windows.scored_rows() - 1], rows, windows)

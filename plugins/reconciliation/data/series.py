@@ -22,6 +22,12 @@ def quiet_variance(values: Array) -> float:
     return float(np.mean(sizes[sizes <= 2.5 * np.quantile(sizes, 0.9)] ** 2))
 
 
+def rms(table: Array) -> Array:
+    """The root mean square of each column's known values; 0 if there are none."""
+    known = np.maximum(np.isfinite(table).sum(0), 1)
+    return np.asarray(np.sqrt(np.nansum(table**2, axis=0) / known))
+
+
 def noise_variance(series: Array) -> float:
     """The variance of a series' white noise: its variogram, extended from lags 1 and 2 to 0."""
     one, two = (quiet_variance(series[lag:] - series[:-lag]) / 2 for lag in (1, 2))
@@ -62,7 +68,6 @@ def forward_filled(table: Array) -> Array:
 
 def smoothed(table: Array, gain: float) -> Array:
     """An exponential filter along the first axis, from 0."""
-    # SciPy is slow to import, and only training needs it.
     from scipy.signal import lfilter
 
     filtered: Array = lfilter([gain], [1, gain - 1], table, axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.arrays import Array, Mask
-from ..data.series import Windows, quiet_variance, smoothed
+from ..data.series import Windows, quiet_variance, rms, smoothed
 from ..recurrent.network import OneStepPredictor, SequenceBatch, Weights, predictions
 
 FAST, SLOW = 0.12, 0.05
@@ -52,7 +52,6 @@ def calibrate(
     noise: Array,
 ) -> AlarmLimits:
     """Measure the network on `batch`. `reference` is laid out alike, and NaN where unknown."""
-    # SciPy is slow to import, and only training needs it.
     from scipy.linalg import eigh
 
     measured = np.where(batch.seen > 0, batch.measured, np.nan)
@@ -79,7 +78,7 @@ def calibrate(
     stand_in, left_out = _stand_in(network, weights, windows, batch)
     copies = [measured - predicted, *(measured - run for run in left_out)]
     level = windows.gather(smoothed(predicted, 0.3))
-    blind = np.array([_rms(windows.gather(copies[tag + 1]))[tag] for tag in range(len(usual))])
+    blind = np.array([rms(windows.gather(copies[tag + 1]))[tag] for tag in range(len(usual))])
 
     # Spikes were taken out of the history, so its large innovations are real steps. A tag that has
     # made two of them may step far, and the related tags need not show that at once.
@@ -93,7 +92,7 @@ def calibrate(
     def spread(rate: float) -> Array:
         means = [windows.gather(smoothed(np.nan_to_num(copy), rate)) for copy in copies]
         floor = usual[:, None] * np.sqrt(rate / (2 - rate))
-        widest: Array = np.maximum(np.array([_rms(mean) for mean in means]).T, floor)
+        widest: Array = np.maximum(np.array([rms(mean) for mean in means]).T, floor)
         return widest
 
     return AlarmLimits(
@@ -123,12 +122,6 @@ def _white_noise_gain(noise: Array, covariance: Array) -> Array:
     gain: Array = covariance @ axes @ np.diag(1 - np.minimum(noise_share, 1)) @ axes.T
     gain[noise == 0] = np.eye(len(noise))[noise == 0]
     return gain
-
-
-def _rms(table: Array) -> Array:
-    known = np.maximum(np.isfinite(table).sum(0), 1)
-    rms: Array = np.sqrt(np.nansum(table**2, axis=0) / known)
-    return rms
 
 
 def _covariance(table: Array) -> Array:
@@ -168,7 +161,7 @@ def _stand_in(
         trials = SequenceBatch(*(np.tile(part, len(strengths)) for part in vars(blind).values()))
         mixes = mix * np.repeat(strengths, sequences).astype("f")
         tried = np.split(predictions(network, weights, trials, mixes), len(strengths), axis=2)
-        best = int(np.argmin([np.sum(_rms(windows.gather(measured - p)) ** 2) for p in tried]))
+        best = int(np.argmin([np.sum(rms(windows.gather(measured - p)) ** 2) for p in tried]))
         stand_in[tag] = strengths[best] * mix[tag, :, 0]
         best_runs[tag] = tried[best]
     return stand_in, best_runs

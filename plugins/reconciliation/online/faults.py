@@ -1,4 +1,14 @@
-"""Gross errors: telling a spiking, stuck or biased sensor from a real change in the process."""
+"""Gross errors: telling a spiking, stuck or biased sensor from a real change in the process.
+
+Copy 0 of the network sees every tag, and copy i + 1 all but tag i (the generalised observer scheme
+of Frank, Automatica 26, 1990). Let z be the running means of a copy's innovations, in standard
+deviations, and χ² = Σ z² over the trusted tags that it sees. Sensor i is suspect if, in its copy,
+
+1. it is far from its prediction;
+2. the other tags pass the global test: their χ² is no larger than chance allows;
+3. they have not moved as they would if tag i had really changed; and
+4. χ² is well below that of copy 0, which is a likelihood ratio test.
+"""
 
 from enum import IntEnum
 
@@ -13,6 +23,17 @@ CONFIRM = 15
 """Rows of evidence that set a sensor aside as biased, or take it back."""
 SETTLING = 40
 """Rows in which no bias is judged, after a start or a stay outside the training's range."""
+# In standard deviations of a running mean. The first of a pair raises a finding and the second
+# keeps it, or it would come and go with the noise and let a bad sensor's readings through.
+_FAR, _STILL_FAR = 5.0, 3.5
+_MISMATCH, _STILL_MISMATCH = 5.0, 2.0
+_AGREES = 2.5  # below _STILL_FAR, so that a sensor that is taken back is not suspect at once
+_LARGEST_INNOVATION = 12.0  # keeps one spike from making a running mean far
+_VISIBLE = 3.0  # a real change must show this clearly in the other tags, or nothing can be said
+_GLOBAL_TEST = 4.0  # standard deviations of χ² above its mean; running means have long tails
+_RATIO, _STILL_RATIO = 16.0, 6.0  # falls of χ²; 16 is that of one tag 4 standard deviations off
+_SUDDEN = 0.75  # of the gate; so large a bias does not wait for the running means
+_FORGET = 2  # rows of evidence that a row without suspicion takes away, so that flicker fades
 
 
 class Sensor(IntEnum):
@@ -27,13 +48,7 @@ class Sensor(IntEnum):
 
 
 class FaultDetector:
-    """Judges sensors by the innovations (tags, copies) of a bank of copies of one network.
-
-    Copy 0 sees every tag, and copy i + 1 all but tag i. If sensor i is biased, copy i + 1 finds
-    it far off while all the others are just as expected. A real change shows in the related tags
-    too, so a tag without such witnesses is never called biased. All attributes without an
-    underscore are state.
-    """
+    """Judges sensors by the innovations (tags, copies). Attributes without `_` are state."""
 
     def __init__(self, limits: AlarmLimits, stuck_after: Array) -> None:
         self._limits, self._stuck_after = limits, stuck_after
@@ -79,12 +94,11 @@ class FaultDetector:
         self.beyond = (self.beyond + 1) * jumped
         held_back = jumped & (self.beyond <= HOLD)
 
-        largest = 12 * limits.fast_spread
-        bounded = np.minimum(np.maximum(innovation, -largest), largest) * alive[:, None]
+        largest = _LARGEST_INNOVATION * limits.fast_spread
+        bounded = innovation.clip(-largest, largest) * alive[:, None]
         self.fast += FAST * (bounded - self.fast) * alive[:, None]
         self.slow += SLOW * (bounded - self.slow)
-        widest = 2 * limits.gate
-        own = np.clip(innovation[self._own], -widest, widest)
+        own = innovation[self._own]
         # It ends with the row that comes back, so a spike leaves nothing behind.
         self.sudden = np.clip((self.sudden + own) / 2, -np.abs(own), np.abs(own))
 
@@ -92,9 +106,8 @@ class FaultDetector:
         codes = np.where(held_back, Sensor.HELD_BACK, Sensor.WORKING)
         self.rows_in_range = (self.rows_in_range + 1) * in_range[1:]
         suspect = self._suspect(trusted)
-        gained = np.arange(len(alive)) == suspect
-        self.evidence = np.where(self.biased, self.evidence, self.evidence + 3 * gained - 2)
-        self.evidence = np.maximum(self.evidence, 0)
+        gained = np.where(np.arange(len(alive)) == suspect, 1, -_FORGET)
+        self.evidence = np.maximum(self.evidence + gained * ~self.biased, 0)
         if suspect is not None and (not held_back[suspect] or self.evidence[suspect] > HOLD):
             codes[suspect] = Sensor.SUSPECT
             if self.evidence[suspect] >= CONFIRM:
@@ -103,49 +116,41 @@ class FaultDetector:
         codes[self.biased] = Sensor.BIASED
         if suspect is None and self.age > SETTLING:
             distance = np.abs(self.slow[:, 0] / limits.slow_spread[:, 0] * trusted).max()
-            self.mismatch = bool(distance > (2 if self.mismatch else 5))
+            self.mismatch = bool(distance > (_STILL_MISMATCH if self.mismatch else _MISMATCH))
         return codes
 
-    def follow(self, copy: int) -> None:
-        """Every copy goes on from this one."""
-        self.fast[:], self.slow[:] = self.fast[:, [copy]], self.slow[:, [copy]]
+    def _distance(self) -> Array:
+        """How far each sensor is from the copy that does not see it, in standard deviations."""
+        return np.asarray(np.abs(self.fast / self._limits.fast_spread)[self._own])
 
     def _take_back(self, alive: Mask) -> None:
-        if self.biased.any():
-            agrees = alive & (
-                np.abs(self.fast[self._own]) < 2.5 * self._limits.fast_spread[self._own]
-            )
-            self.evidence = np.where(self.biased, (self.evidence + 1) * agrees, self.evidence)
-            back = self.biased & (self.evidence >= CONFIRM)
-            self.biased &= ~back
-            self.evidence[back] = self.slow[back] = 0
+        agrees = alive & (self._distance() < _AGREES)
+        self.evidence = np.where(self.biased, (self.evidence + 1) * agrees, self.evidence)
+        back = self.biased & (self.evidence >= CONFIRM)
+        self.biased &= ~back
+        self.evidence[back] = 0
 
     def _suspect(self, trusted: Mask) -> int | None:
-        """The one sensor whose bias would explain the innovations, if there is one."""
-        limits = self._limits
-        own, spread = self.fast[self._own], limits.fast_spread[self._own]
-        sudden = np.abs(self.sudden) > np.maximum(0.75 * limits.gate, 7 * spread)
-        # A suspect is dropped less easily than it is taken up, or its readings would leak through.
-        known = (self.evidence > 0) & ~self.biased
-        far = trusted & (sudden | (np.abs(own) > np.where(known, 3.5, 5) * spread))
-        far &= self.rows_in_range > SETTLING
-        if not far.any():
+        """Of the sensors that meet the four conditions, the one whose copy fits best."""
+        limits, suspected = self._limits, self.evidence > 0
+        sudden = np.abs(self.sudden) > _SUDDEN * limits.gate
+        far = sudden | (self._distance() > np.where(suspected, _STILL_FAR, _FAR))
+        candidates = far & trusted & (self.rows_in_range > SETTLING)
+        if not candidates.any():
             return None
-        # Column i: the other trusted tags in the copy without i, in standard deviations.
-        counted = self._others & trusted[:, None]
-        others = self.slow[:, 1:] / limits.slow_spread[:, 1:] * counted
-        # What they would come to if tag i had really moved so far.
-        moved = np.where(sudden, self.sudden, self.slow[self._own])
-        expected = limits.coupling * moved / limits.slow_spread[:, 1:] * counted
-        strength = np.linalg.norm(expected, axis=0)
-        along = (others * expected).sum(0) / np.maximum(strength, 1e-9)
-        misfit, count = (others**2).sum(0), counted.sum(0)
-        leeway = np.where(known | sudden, 1.6, 1)
-        fits = far & (strength > 3) & (along < np.minimum(2 * leeway, 0.5 + strength / 4))
-        fits &= misfit < leeway * (count + 4 * np.sqrt(2 * count))
-        # Nor is a sensor to blame if the copy that believes it is hardly more surprised.
-        believed = ((self.slow[:, 0] / limits.slow_spread[:, 0] * trusted) ** 2).sum()
-        fits &= sudden | (believed - misfit > np.where(known, 6, 16))
-        best = int(np.argmin(np.where(fits, misfit - 6 * (known | sudden), np.inf)))
-        rivals = fits & (misfit < misfit[best] + 3) & ((known | sudden) >= (known | sudden)[best])
-        return best if fits[best] and rivals.sum() == 1 else None
+        # Column i is the copy without tag i.
+        z, counted = self.slow / limits.slow_spread, self._others & trusted[:, None]
+        others, freedom = z[:, 1:] * counted, counted.sum(0)
+        chi_square = (others**2).sum(0)
+        candidates &= chi_square < freedom + _GLOBAL_TEST * np.sqrt(2 * freedom)
+
+        if_real = limits.coupling * self.slow[self._own] / limits.slow_spread[:, 1:] * counted
+        expected = np.linalg.norm(if_real, axis=0)
+        found = (others * if_real).sum(0) / np.maximum(expected, 1e-9)
+        # A quarter of the move, and half a standard deviation for noise: it is worse to blame a
+        # good sensor than to miss a bad one.
+        candidates &= (expected > _VISIBLE) & (found < expected / 4 + 0.5)
+
+        fall = (z[trusted, 0] ** 2).sum() - chi_square
+        candidates &= sudden | (fall > np.where(suspected, _STILL_RATIO, _RATIO))
+        return int(np.where(candidates, chi_square, np.inf).argmin()) if candidates.any() else None

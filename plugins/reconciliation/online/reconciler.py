@@ -9,24 +9,15 @@ import numpy as np
 from ...common.arrays import Array, Indices, Mask
 from ..data.series import LONGEST_GAP
 from ..model import ReconciliationModel, build_network
-from ..recurrent.network import fill_in
+from ..recurrent.network import Measurement, fill_in
 from .drift import DriftFilter
 from .faults import HOLD, SETTLING, FaultDetector, Sensor
 
 _STATE_KEYS = ("_state", "_drift", "_inputs", "_blind", "_unseen")
 # The stored key of each attribute of a `FaultDetector` that is state.
-_DETECTOR_KEYS = {
-    "last": "last",
-    "repeats": "repeats",
-    "biased": "biased",
-    "fast": "fast",
-    "slow": "slow",
-    "sudden": "sudden",
-    "beyond": "beyond",
-    "evidence": "evidence",
-    "rows_in_range": "rows_at_home",
-    "age": "age",
-    "mismatch": "astray",
+_DETECTOR_KEYS = {"rows_in_range": "rows_at_home", "mismatch": "astray"} | {
+    key: key
+    for key in ("last", "repeats", "biased", "fast", "slow", "sudden", "beyond", "evidence", "age")
 }
 
 
@@ -47,7 +38,7 @@ class Reconciled:
 class Reconciler:
     """Estimates from noisy rows: the network's prediction, corrected by the present measurement.
 
-    NaN is a missing value. `FaultDetector` explains the bank of copies of the network.
+    NaN is a missing value. `faults` explains the bank of copies of the network.
     """
 
     def __init__(self, model: ReconciliationModel) -> None:
@@ -137,8 +128,9 @@ class Reconciler:
 
         stand_in, gate = limits.stand_in[:, :, None], limits.gate[:, None]
         filled = drift + fill_in((innovation - drift) * seen, seen, stand_in)
-        bounded = np.minimum(np.maximum(fill_in(innovation * seen, seen, stand_in), -gate), gate)
-        self._state = network.measurement_update(weights, prior, predicted, bounded, seen, inputs)
+        bounded = fill_in(innovation * seen, seen, stand_in).clip(-gate, gate)
+        row = Measurement(predicted, bounded, seen, inputs)
+        self._state = network.measurement_update(weights, prior, row)
         corrected = self._state[: network.tags]
         if network.is_kalman:
             # It follows the known disturbances itself, so only what it leaves can be a drift.
@@ -158,7 +150,6 @@ class Reconciler:
         best = int(left_out[0]) + 1 if left_out.size else 0
         if (detector.biased & ~was_biased).any():
             self._state[:], self._drift[:] = self._state[:, [best]], self._drift[..., [best]]
-            detector.follow(best)
         lost = (detector.beyond > HOLD) & (codes == Sensor.WORKING)
         if lost.any() and (detector.age <= SETTLING or lost.sum() > max(1, network.tags // 2)):
             # It started from a spike, or the plant is somewhere else: catching up would be slow.

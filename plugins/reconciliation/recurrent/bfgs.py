@@ -51,8 +51,7 @@ class FitProblem:
 
     def cost(self, run: ForwardPass) -> float:
         """The cost of a pass."""
-        cost = self.prediction.cost(run.predicted)
-        return cost + (self.estimate.cost(run.fed_back) if self.estimate else 0.0)
+        return sum(loss.cost(got) for loss, got in self._pairs(run))
 
     def gradient(self, run: ForwardPass) -> Array:
         """The derivative of `cost` by the flattened weights."""
@@ -94,7 +93,6 @@ def fit_weights(
     The steps are taken in coordinates in which the Gauss-Newton matrix is the identity, so that
     BFGS need not spend its first hundreds of steps on learning it.
     """
-    # SciPy is slow to import, and only training needs it.
     from scipy.linalg import cholesky, solve_triangular
     from scipy.optimize import minimize
 

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,15 @@ GradientTerms: TypeAlias = dict[str, list[tuple[Array, Array]]]
 """For each weight matrix and step: the derivative by its product, and what it multiplied."""
 PredictBack: TypeAlias = Callable[[Array, GradientTerms], Array]
 AdvanceBack: TypeAlias = Callable[[Array, GradientTerms], tuple[Array, Array, Array]]
+
+
+class Measurement(NamedTuple):
+    """One step's readings. `innovation` is measured − predicted, or a guess where `seen` is 0."""
+
+    predicted: Array
+    innovation: Array
+    seen: Array
+    inputs: Array
 
 
 class OneStepPredictor(ABC):
@@ -47,21 +56,12 @@ class OneStepPredictor(ABC):
         """This step's measurements before they are seen, and the state for `measurement_update`."""
 
     @abstractmethod
-    def measurement_update(
-        self,
-        weights: Weights,
-        state: Array,
-        predicted: Array,
-        innovation: Array,
-        seen: Array,
-        inputs: Array,
-    ) -> Array:
-        """The next state. `innovation` is measured − predicted, or a guess where `seen` is 0."""
+    def measurement_update(self, weights: Weights, state: Array, row: Measurement) -> Array:
+        """The next state."""
 
     def limit(self, predicted: Array) -> Array:
         """The prediction, held inside the bound."""
-        limited: Array = np.minimum(np.maximum(predicted, -self.bound), self.bound)
-        return limited
+        return predicted.clip(-self.bound, self.bound)
 
 
 class Network(OneStepPredictor):
@@ -87,16 +87,8 @@ class Network(OneStepPredictor):
     def time_update(self, weights: Weights, state: Array, inputs: Array) -> tuple[Array, Array]:
         return self.limit(self.predict(weights, state, inputs)[0]), state
 
-    def measurement_update(
-        self,
-        weights: Weights,
-        state: Array,
-        predicted: Array,
-        innovation: Array,
-        seen: Array,
-        inputs: Array,
-    ) -> Array:
-        return self.advance(weights, state, predicted, innovation, inputs)[0]
+    def measurement_update(self, weights: Weights, state: Array, row: Measurement) -> Array:
+        return self.advance(weights, state, row.predicted, row.innovation, row.inputs)[0]
 
 
 @dataclass(frozen=True)
@@ -128,7 +120,8 @@ def predictions(
         innovation = (batch.measured[step] - found[step]) * seen
         if stand_in is not None:
             innovation = fill_in(innovation, seen, stand_in)
-        state = predictor.measurement_update(weights, state, found[step], innovation, seen, inputs)
+        row = Measurement(found[step], innovation, seen, inputs)
+        state = predictor.measurement_update(weights, state, row)
     return found
 
 

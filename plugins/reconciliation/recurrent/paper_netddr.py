@@ -133,8 +133,8 @@ class NetDdrNetwork(Network):
         z, slope = self._warped(state)
         hidden = np.tanh(weights["gain_layer"] @ z)
         whole, mean = innovation, state[self._mean]
-        innovation = np.minimum(np.maximum(whole, -_USUAL), _USUAL)
-        lasting = mean - np.minimum(np.maximum(mean, -_USUAL), _USUAL)
+        innovation = whole.clip(-_USUAL, _USUAL)
+        lasting = mean - mean.clip(-_USUAL, _USUAL)
         scheduled = (hidden[:, None] * innovation).reshape(-1, sequences)
         features = np.concatenate([innovation, scheduled, state[self._z :]])
         estimate = predicted + weights["gain"] @ features + (whole - innovation) + _PULL * lasting

@@ -1,9 +1,10 @@
 """How a network is fitted: its starts, its sequences and its effort.
 
 The effort is counted in steps and rows, never in seconds, so that training is repeatable.
+`fit` learns the `wanted` rows, and picks among its tries by `score`, the error on other rows.
+`finish` goes on from there with more rows.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -24,20 +25,8 @@ _PREDICTION_KNEE = 5.0
 _DECAY = {PaperElman: 0.1, CorrectedElman: 30.0, NetDdrNetwork: 120.0}
 
 
-class FitMethod(ABC):
-    """Fits one network to scaled rows, whose usable stretches are `parts`."""
-
-    @abstractmethod
-    def fit(self, wanted: range, score: Callable[[Weights], float]) -> Weights:
-        """Learn the `wanted` rows. `score` is the error on others, which picks among the tries."""
-
-    @abstractmethod
-    def finish(self, weights: Weights, wanted: range) -> Weights:
-        """Go on from `weights` with more rows."""
-
-
-class _ThroughTime(FitMethod):
-    """Fits a `Network` by its gradient through time."""
+class _ThroughTime:
+    """Fits a `Network` to scaled rows, whose usable stretches are `parts`."""
 
     def __init__(
         self, network: Network, rows: TrainingRows, parts: list[range], random: np.random.Generator

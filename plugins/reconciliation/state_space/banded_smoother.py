@@ -20,7 +20,6 @@ class BandedSmoother:
     """
 
     def __init__(self, transition: Array, variance: Array, noise: Array) -> None:
-        # SciPy is slow to import, and only training needs it.
         from scipy.linalg import cholesky_banded
 
         self._transition, self._variance = transition, variance

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...common.arrays import Array
-from ..recurrent.network import OneStepPredictor, Weights
+from ..recurrent.network import Measurement, OneStepPredictor, Weights
 from .dynamics import Dynamics, Linearisation
 
 _AGES = (4, 8, 16)
@@ -82,18 +82,11 @@ class ImmEkf(OneStepPredictor):
         )
         return state[: self.tags], state
 
-    def measurement_update(
-        self,
-        weights: Weights,
-        state: Array,
-        predicted: Array,
-        innovation: Array,
-        seen: Array,
-        inputs: Array,
-    ) -> Array:
+    def measurement_update(self, weights: Weights, state: Array, row: Measurement) -> Array:
         probability, mean, covariance, past = self._unpack(weights, state)
-        tags, seen = self.tags, seen.T[:, None]
-        miss = (((predicted + innovation).T / self.span)[:, None] - mean[..., :tags]) * seen
+        tags, seen = self.tags, row.seen.T[:, None]
+        measured = (row.predicted + row.innovation).T / self.span
+        miss = (measured[:, None] - mean[..., :tags]) * seen
         rows = covariance[:, :, :tags] * seen[..., None]
         spread = rows[..., :tags] * seen[:, :, None] + np.diag(weights["noise"])
         solved = np.linalg.solve(spread, np.concatenate([rows, miss[..., None]], axis=3))

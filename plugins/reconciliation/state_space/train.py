@@ -16,7 +16,7 @@ from ..data.series import (
     smoothed,
 )
 from ..recurrent.network import Weights, predictions
-from ..recurrent.train import SETTLING_ROWS, FitMethod
+from ..recurrent.train import SETTLING_ROWS
 from .identification import Identification, Observations
 from .imm_ekf import ImmEkf
 
@@ -24,7 +24,7 @@ STEPS = 50
 """Levenberg-Marquardt steps without the held-out rows. A third as many follow with them."""
 
 
-class ByLikelihood(FitMethod):
+class ByLikelihood:
     """Identifies the dynamics from the references, and from the measurements where none is."""
 
     def __init__(
