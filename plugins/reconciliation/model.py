@@ -61,24 +61,18 @@ class Scaling:
     def reference(self, values: Array) -> Array:
         """The same for values without the sensors' offsets."""
         bounded = np.clip(values[..., self.modelled], -1e100, 1e100)
-        scaled: Array = np.clip((bounded - self.centre) / self.unit, -1e12, 1e12)
-        return scaled
+        return np.clip((bounded - self.centre) / self.unit, -1e12, 1e12)
 
     def inputs(self, values: Array) -> Array:
         """Inputs (..., inputs) in standard deviations, held where a network can bear them."""
         bounded = np.clip(values, -1e100, 1e100)
-        scaled: Array = np.clip((bounded - self.input_centre) * self.input_factor, -8, 8)
-        return scaled
+        return np.clip((bounded - self.input_centre) * self.input_factor, -8, 8)
 
 
 def build_network(architecture: Architecture, scaling: Scaling) -> Network | ImmEkf:
     """The network of a design, without weights."""
-    sizes = (
-        len(scaling.input_centre),
-        architecture.delays,
-        architecture.layers,
-        architecture.neurons,
-    )
+    inputs = len(scaling.input_centre)
+    sizes = inputs, architecture.delays, architecture.layers, architecture.neurons
     if architecture.kind == "netddr":
         return ImmEkf(scaling.reach, Dynamics.of(len(scaling.reach), *sizes))
     if architecture.kind == "paper_netddr":

@@ -117,13 +117,9 @@ class Reconciliation(Estimator[SettingsT]):
         measured, inputs, reference = np.hsplit(table, [len(self._tags.measured), len(self._read)])
         rows = TrainingRows(measured, inputs, reference if reference.size else measured * np.nan)
         comparable = current is not None and current["lanes"] == lanes
+        active = ReconciliationModel.load(current) if current and comparable else None
         try:
-            result = train(
-                self.architecture(),
-                rows,
-                self._read,
-                ReconciliationModel.load(current) if current and comparable else None,
-            )
+            result = train(self.architecture(), rows, self._read, active)
         except TooLittleData as error:
             raise NotReady(str(error)) from None
         promote, reason = result.better, result.reason

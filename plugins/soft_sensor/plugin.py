@@ -30,7 +30,7 @@ from ..common.versions import check_version
 from .inputs.formulas import Formula, parse_formula
 from .inputs.samples import InputHistory
 from .model import RECENT, SoftSensorModel
-from .online.estimate import CorrectedModel, RecentRows
+from .online.estimate import CorrectedModel, LagBuffer
 from .online.rate_limit import LastEstimate
 from .storage import from_state, to_state
 from .training.tables import input_table, member_table
@@ -98,7 +98,7 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         # Fast scans are thinned, so that a training reads at most some millions of values.
         finest = self._horizon / min(max(10_000 // len(self._tags), 240), 1440)
         self._resolution = finest if self.period < finest else 0.0
-        self._rows = RecentRows(len(self._names), self._horizon, self._resolution)
+        self._rows = LagBuffer(len(self._names), self._horizon, self._resolution)
         self._history = History(0.0)
         self._past: InputHistory | None = None
         self._model: SoftSensorModel | None = None
@@ -142,9 +142,8 @@ class SoftSensor(Estimator[SoftSensorSettings]):
         self._last = LastEstimate.load(state["last"]) if state.get("last") else None
 
     def train(self, history: History, current: State | None) -> Trained:
-        trainer = SoftSensorTrainer(
-            self.settings.model, max(self.period, self._resolution), self._horizon
-        )
+        spacing = max(self.period, self._resolution)
+        trainer = SoftSensorTrainer(self.settings.model, spacing, self._horizon)
         try:
             in_use = from_state(current) if current else None
         except ValueError:

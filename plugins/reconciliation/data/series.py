@@ -121,8 +121,7 @@ class Windows:
 
     def scored_rows(self) -> Indices:
         """The row of each value that `gather` returns."""
-        rows: Indices = self.rows.T[self.scored.T]
-        return rows
+        return self.rows.T[self.scored.T]
 
     def take(self, table: Array) -> Array:
         """(rows, columns) as (steps, columns, sequences)."""
@@ -130,5 +129,4 @@ class Windows:
 
     def gather(self, run: Array) -> Array:
         """The scored part of (steps, columns, sequences), as (rows, columns) in order of time."""
-        gathered: Array = run.transpose(2, 0, 1)[self.scored.T].astype(np.float64)
-        return gathered
+        return run.transpose(2, 0, 1)[self.scored.T].astype(np.float64)

@@ -10,6 +10,12 @@ from ..recurrent.network import OneStepPredictor, SequenceBatch, Weights, predic
 
 FAST, SLOW = 0.12, 0.05
 """The gains of the two running means of the innovations."""
+# In standard deviations of an innovation, and each beyond what noise gives in thousands of rows.
+_LOUD, _JUMP = 4.0, 4.5  # left out of the covariance; counted for `jumps`
+_GATE, _STEP = 5.0, 7.0  # the least gate; what marks a tag that steps
+_STEPPING_GATE = 6.0  # in reaches, which is about three times the tag's range
+_COUPLED = 0.5  # r²; a related tag must explain most of the other's variance
+_INFERABLE = 0.25  # the share of its variance that a tag's estimate may miss without its sensor
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ def calibrate(
     predicted = predictions(network, weights, batch)
     innovation = windows.gather(measured - predicted)
     usual = np.sqrt([max(quiet_variance(column), 0.01) for column in innovation.T])
-    quiet = np.where((np.abs(innovation) > 4 * usual).any(1, keepdims=True), np.nan, innovation)
+    quiet = np.where((np.abs(innovation) > _LOUD * usual).any(1, keepdims=True), np.nan, innovation)
     covariance = _covariance(quiet) + np.diag(1e-3 * usual**2)
 
     error = windows.gather(reference - predicted)
@@ -74,7 +80,8 @@ def calibrate(
 
     unexplained = _covariance(error) if precise.all() else _covariance(innovation) - np.diag(noise)
     sizes, axes = eigh(unexplained, covariance)
-    large = np.abs(np.nan_to_num(innovation) @ axes) > 4.5
+    shares = np.clip(sizes / max(sizes.max(), 1e-9), 0.05, 1)
+    large = np.abs(np.nan_to_num(innovation) @ axes) > _JUMP
     stand_in, left_out = _stand_in(network, weights, windows, batch)
     copies = [measured - predicted, *(measured - run for run in left_out)]
     level = windows.gather(smoothed(predicted, 0.3))
@@ -83,8 +90,8 @@ def calibrate(
     # Spikes were taken out of the history, so its large innovations are real steps. A tag that has
     # made two of them may step far, and the related tags need not show that at once.
     second_largest = np.sort(np.abs(np.nan_to_num(innovation)), axis=0)[-2]
-    steps = (second_largest > 7 * usual) | (noise == 0)
-    gate = np.maximum(5 * usual, 1.2 * second_largest)
+    steps = (second_largest > _STEP * usual) | (noise == 0)
+    gate = np.maximum(_GATE * usual, 1.2 * second_largest)
 
     met = np.hstack([level, windows.gather(batch.inputs)])
     margin = 0.1 * np.ptp(met, axis=0) + np.pad(usual, (0, batch.inputs.shape[1]))
@@ -99,17 +106,15 @@ def calibrate(
         gain=gain,
         precise=precise,
         whiten=axes.T,
-        drift_size=np.clip(sizes / max(sizes.max(), 1e-9), 0.05, 1)
-        if precise.all()
-        else np.ones_like(sizes),
+        drift_size=shares if precise.all() else np.ones_like(sizes),
         jumps=np.clip(large.mean(0), 1e-5, 0.1),
         stand_in=stand_in,
-        gate=np.where(steps, np.maximum(gate, 6 * network.reach[:, 0]), gate),
+        gate=np.where(steps, np.maximum(gate, _STEPPING_GATE * network.reach[:, 0]), gate),
         fast_spread=spread(FAST),
         slow_spread=spread(SLOW),
         coupling=_coupling(level, usual) * ~steps,
         known_range=np.array([met.min(0) - margin, met.max(0) + margin])[:, :, None],
-        inferable=blind**2 - noise < 0.25 * level.var(0),
+        inferable=blind**2 - noise < _INFERABLE * level.var(0),
     )
 
 
@@ -135,7 +140,7 @@ def _coupling(level: Array, usual: Array) -> Array:
     covariance = np.atleast_2d(np.cov(level.T))
     variance = np.diag(covariance) + 1e-9
     moves = variance > usual**2
-    related = (covariance**2 > 0.5 * np.outer(variance, variance)) & np.outer(moves, moves)
+    related = (covariance**2 > _COUPLED * np.outer(variance, variance)) & np.outer(moves, moves)
     return np.where(related & ~np.eye(len(usual), dtype=bool), covariance / variance, 0.0)
 
 

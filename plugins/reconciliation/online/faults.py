@@ -32,7 +32,9 @@ _LARGEST_INNOVATION = 12.0  # keeps one spike from making a running mean far
 _VISIBLE = 3.0  # a real change must show this clearly in the other tags, or nothing can be said
 _GLOBAL_TEST = 4.0  # standard deviations of χ² above its mean; running means have long tails
 _RATIO, _STILL_RATIO = 16.0, 6.0  # falls of χ²; 16 is that of one tag 4 standard deviations off
-_SUDDEN = 0.75  # of the gate; so large a bias does not wait for the running means
+# A bias does not wait for the running means beyond this share of the gate, and this many of their
+# standard deviations, which are wide in a copy that predicts its tag poorly.
+_SUDDEN_SHARE, _SUDDEN = 0.75, 7.0
 _FORGET = 2  # rows of evidence that a row without suspicion takes away, so that flicker fades
 
 
@@ -79,8 +81,7 @@ class FaultDetector:
         known = np.isfinite(measured)
         self.repeats = np.where(known, (self.repeats + 1) * (measured == self.last), self.repeats)
         self.last = np.where(known, measured, self.last)
-        stuck: Mask = self.repeats + 1 >= self._stuck_after
-        return stuck
+        return self.repeats + 1 >= self._stuck_after
 
     def judge(self, innovation: Array, drift: Array, alive: Mask, in_range: Mask) -> Indices:
         """The `Sensor` of each sensor that is `alive`: neither missing nor stuck.
@@ -133,7 +134,8 @@ class FaultDetector:
     def _suspect(self, trusted: Mask) -> int | None:
         """Of the sensors that meet the four conditions, the one whose copy fits best."""
         limits, suspected = self._limits, self.evidence > 0
-        sudden = np.abs(self.sudden) > _SUDDEN * limits.gate
+        least = np.maximum(_SUDDEN_SHARE * limits.gate, _SUDDEN * limits.fast_spread[self._own])
+        sudden = np.abs(self.sudden) > least
         far = sudden | (self._distance() > np.where(suspected, _STILL_FAR, _FAR))
         candidates = far & trusted & (self.rows_in_range > SETTLING)
         if not candidates.any():

@@ -44,10 +44,8 @@ class FitProblem:
 
     def run(self, weights: Weights) -> ForwardPass:
         """A pass in the batch's own precision."""
-        kind = self.batch.measured.dtype
-        return ForwardPass(
-            self.network, {name: w.astype(kind) for name, w in weights.items()}, self.batch
-        )
+        cast = {name: w.astype(self.batch.measured.dtype) for name, w in weights.items()}
+        return ForwardPass(self.network, cast, self.batch)
 
     def cost(self, run: ForwardPass) -> float:
         """The cost of a pass."""
@@ -72,8 +70,7 @@ class FitProblem:
                 for _ in range(passes)
             ]
         ).astype(np.float64)
-        curvature: Array = rows.T @ rows / passes
-        return curvature
+        return rows.T @ rows / passes
 
     def _pairs(self, run: ForwardPass) -> list[tuple[Loss, Array]]:
         pairs = [(self.prediction, run.predicted)]

@@ -55,9 +55,8 @@ class NetDdrNetwork(Network):
         # The next state is this matrix times [state, new estimate, innovation, inputs].
         shift = np.zeros((size, size + 2 * tags + inputs), np.float32)
         new_estimate, new_innovation = size + estimate, size + tags + estimate
-        shift[estimate, new_estimate] = shift[one, one] = shift[
-            innovations[:tags], new_innovation
-        ] = 1
+        shift[estimate, new_estimate] = shift[one, one] = 1
+        shift[innovations[:tags], new_innovation] = 1
         if delays > 1:
             shift[changes[:tags], new_estimate], shift[changes[:tags], estimate] = 1, -1
         # Scaled so that white noise gives the mean a size near 1.

@@ -61,10 +61,8 @@ class FromMeasurements(_ThroughTime):
         windows = self._windows(wanted, 50, 1)
         batch = self._rows.batch(windows)
         loss = Loss(batch.measured, windows.scored[:, None] * batch.seen, _PREDICTION_KNEE)
-        decay = _DECAY[type(self._network)]
-        return fit_weights(
-            FitProblem(self._network, batch, loss), weights, start, decay, STEPS, self._random
-        )
+        problem, decay = FitProblem(self._network, batch, loss), _DECAY[type(self._network)]
+        return fit_weights(problem, weights, start, decay, STEPS, self._random)
 
 
 class FromReferences(_ThroughTime):
@@ -125,9 +123,8 @@ class FromReferences(_ThroughTime):
         known = np.isfinite(squares).any(1)
         if known.sum() < 200:
             return
-        level = np.where(
-            np.isnan(rows.reference), smoothed(forward_filled(rows.measured), 0.2), rows.reference
-        )
+        filtered = smoothed(forward_filled(rows.measured), 0.2)
+        level = np.where(np.isnan(rows.reference), filtered, rows.reference)
         ranks = level.argsort(0).argsort(0) / len(level) - 0.5
         main_direction = np.linalg.svd(ranks, full_matrices=False)[2][0]
         place = np.column_stack([ranks @ main_direction, rows.inputs / 3])

@@ -60,8 +60,7 @@ class BandedSmoother:
         pull = np.zeros_like(self._variance)
         pull[:-1] = np.einsum("kij,ki->kj", self._transition, multipliers)
         pull[1:] -= multipliers
-        change: Array = self._variance * pull
-        return change
+        return self._variance * pull
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -102,5 +101,4 @@ class BandedSmoother:
                 last = own - carry[row].dot(last)
                 sketch[row % piece] += last if random.random() < 0.5 else -last
         flat = sketch.reshape(-1, sketch.shape[2])
-        product: Array = flat.T @ flat
-        return product
+        return flat.T @ flat

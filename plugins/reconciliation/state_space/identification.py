@@ -2,7 +2,7 @@
 
 Weights and states minimise, by Levenberg-Marquardt steps,
 
-    Σ (state − evidence)² / its variance  +  Σ imbalance² / noise  +  ln det G  +  weight decay,
+    Σ (state − observation)² / its variance  +  Σ imbalance² / noise  +  ln det G  +  weight decay,
 
 where an imbalance is what a step of the states has beyond the network's, and G is the covariance
 of the imbalances (see `BandedSmoother`). This is Laplace's approximation of −2 ln likelihood.
@@ -29,7 +29,7 @@ _LEAST_ERROR = (0.5, 0.1)
 _LEAST_IMBALANCE = (0.03, 0.01)
 _IMBALANCE_PER_CHANGE = (0.1, 0.03)
 _VAGUE = 200.0
-"""The variance of a state without evidence: 200 such rows hold it to about ±1."""
+"""The variance of a state that is not observed: 200 such rows hold it to about ±1."""
 _FIRST_STEPS, _LEAST_STEPS = 1e-3, 1e-5
 """The variance of a disturbance's step in one row."""
 _PROBE = 0.3
@@ -81,27 +81,27 @@ class Identification:
         self._still, self._kinds = flatten(still), flatten(kinds).astype(np.intp)
         self._decay = np.full(len(self._still), 0.03)
 
-    def take(self, evidence: Observations, guess: Array) -> None:
-        """Fit `evidence` from now on, starting from the tags' `guess` in the rows that are new.
+    def take(self, observations: Observations, guess: Array) -> None:
+        """Fit `observations` from now on, starting from the tags' `guess` in the rows that are new.
 
         It begins with the rows that were fitted so far, if any.
         """
         known, others = len(self.states), ((0, 0), (0, self.dynamics.size - self.dynamics.tags))
-        self._evidence, self._target = evidence, np.pad(evidence.values, others)
+        self._observations, self._target = observations, np.pad(observations.values, others)
         self.states = np.vstack([self.states, np.pad(guess, others)[known:]])
         if known:
             self._run_hidden_states(known)
         else:
             # Until the network has learned something, every change is noise to it.
-            self.process_noise = np.diff(guess, axis=0)[evidence.joined].var(0)
-        more = len(evidence.joined) - len(self._steps)
+            self.process_noise = np.diff(guess, axis=0)[observations.joined].var(0)
+        more = len(observations.joined) - len(self._steps)
         self._steps = np.pad(self._steps, ((0, more), (0, 0)), constant_values=_FIRST_STEPS)
         self._weigh(1.0 if known else 0.0)
         for _ in range(3):
             self._settle()
 
     def improve(self, progress: float) -> None:
-        """One step. The network is held to the evidence more tightly as `progress` goes to 1."""
+        """One step. The fit to the observations is tighter as `progress` goes to 1."""
         self._weigh(min(progress / 0.6, 1))
         step, here = self._at(flatten(self.weights), self.states)
         smoother = BandedSmoother(step.transition, self._variance, self._noise)
@@ -118,7 +118,7 @@ class Identification:
         self._damping *= 1 / 3 if length == 1 else 1 if length == 0.5 else 3
         self._damping = min(max(self._damping, 1), 3000)
 
-        tags, moved, joined = self.dynamics.tags, self.dynamics.moved, self._evidence.joined
+        tags, moved, joined = self.dynamics.tags, self.dynamics.moved, self._observations.joined
         asked, expected = multipliers**2, np.maximum(by_noise, 1e-12)
         self.process_noise *= _gently(asked[joined, :tags].sum(0) / expected[joined, :tags].sum(0))
         if progress > 0.1:
@@ -133,8 +133,8 @@ class Identification:
         return bool((self.process_noise < 2 * self._least_process_noise).all())
 
     def _weigh(self, tightness: float) -> None:
-        """Set the variance of the evidence and the noise of the balances."""
-        tags, evidence = self.dynamics.tags, self._evidence
+        """Set the variance of the observations and the noise of the balances."""
+        tags, observations = self.dynamics.tags, self._observations
         error, calm, per_change = (
             loose * (tight / loose) ** tightness
             for loose, tight in (_LEAST_ERROR, _LEAST_IMBALANCE, _IMBALANCE_PER_CHANGE)
@@ -142,31 +142,31 @@ class Identification:
         # Related tags say the same thing several times over.
         error *= min(tags, 9) ** (tightness / 2)
         self._variance = np.full(self.states.shape, _VAGUE)
-        self._variance[:, :tags] = np.clip(evidence.variance, (error * evidence.unit) ** 2, _VAGUE)
-        self._least_process_noise = (calm * evidence.unit) ** 2
+        self._variance[:, :tags] = np.clip(
+            observations.variance, (error * observations.unit) ** 2, _VAGUE
+        )
+        self._least_process_noise = (calm * observations.unit) ** 2
         self.process_noise = np.maximum(self.process_noise, self._least_process_noise)
         self._noise = (per_change * np.diff(self.states, axis=0)) ** 2
         self._noise[:, :tags] += self.process_noise
         self._noise[:, tags:] += (0.1 * calm) ** 2
         self._noise[:, self.dynamics.moved :] = self._steps
-        self._noise[~evidence.joined] = _VAGUE
+        self._noise[~observations.joined] = _VAGUE
 
     def _run_hidden_states(self, first: int) -> None:
         """From row `first` on, as the network moves them, with the disturbances held."""
         tags, known = self.dynamics.tags, self.states[:first]
         limits = known.min(0)[tags:], known.max(0)[tags:]
         for row in range(first, len(self.states)):
-            last, inputs = self.states[row - 1 : row], self._evidence.inputs[row - 1 : row]
+            last, inputs = self.states[row - 1 : row], self._observations.inputs[row - 1 : row]
             moved = last + Linearisation(self.dynamics, self.weights, last, inputs).change
             self.states[row, tags:] = np.clip(moved[0, tags:], *limits)
 
     def _settle(self) -> None:
         """Move the states alone, towards where they belong with these weights."""
         step, here = self._at(flatten(self.weights), self.states)
-        smoother, free = (
-            BandedSmoother(step.transition, self._variance, self._noise),
-            self._target - here.states,
-        )
+        smoother = BandedSmoother(step.transition, self._variance, self._noise)
+        free = self._target - here.states
         shift = free + smoother.adjustment(here.imbalance + smoother.balances(free))
         tries = [self._at(here.weights, here.states + part * shift)[1] for part in (0, 0.1, 0.3, 1)]
         self.states = min(tries, key=self._cost).states
@@ -229,7 +229,7 @@ class Identification:
         determined = 1 - self._decay * np.diag(np.linalg.inv(curvature))
         squares = np.bincount(self._kinds, (here.weights - self._still) ** 2) + 1e-12
         # Precise references miss by far less than the variance that they were given.
-        level = min(self._cost(here) / np.isfinite(self._evidence.variance).sum(), 1)
+        level = min(self._cost(here) / np.isfinite(self._observations.variance).sum(), 1)
         wanted = (level * np.bincount(self._kinds, determined) / squares)[self._kinds]
         self._decay = np.clip(self._decay * _gently(wanted / self._decay), 0.01, 1e6)
 
@@ -244,7 +244,7 @@ class Identification:
 
     def _at(self, weights: Array, states: Array) -> tuple[Linearisation, _Point]:
         named = unflatten(weights, self.weights)
-        step = Linearisation(self.dynamics, named, states[:-1], self._evidence.inputs)
+        step = Linearisation(self.dynamics, named, states[:-1], self._observations.inputs)
         return step, _Point(weights, states, np.diff(states, axis=0) - step.change)
 
     def _cost(self, point: _Point) -> float:
@@ -260,7 +260,7 @@ class Identification:
         for column, nudge in enumerate(1e-5 * np.eye(self.dynamics.size)):
             for sign in (1, -1):
                 states = self.states[:-1] + sign * nudge
-                step = Linearisation(self.dynamics, self.weights, states, self._evidence.inputs)
+                step = Linearisation(self.dynamics, self.weights, states, self._observations.inputs)
                 of_weights, of_states = step.back(sign / 2e-5 * by_transition[:, :, column])
                 by_weights += of_weights
                 by_states[:-1] += of_states
@@ -268,5 +268,4 @@ class Identification:
 
 
 def _gently(factor: Array) -> Array:
-    limited: Array = np.clip(factor, 0.5, 2)
-    return limited
+    return np.clip(factor, 0.5, 2)

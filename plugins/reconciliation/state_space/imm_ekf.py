@@ -77,9 +77,8 @@ class ImmEkf(OneStepPredictor):
         # An unstable network must not overflow while its sensors are away.
         spread = np.sqrt(covariance[..., diagonal, diagonal])
         shrink = 1 / np.maximum(spread / np.ptp(weights["range"], axis=0), 1)
-        state = self._pack(
-            probability, mean, covariance * shrink[..., None] * shrink[:, :, None], past
-        )
+        covariance = covariance * shrink[..., None] * shrink[:, :, None]
+        state = self._pack(probability, mean, covariance, past)
         return state[: self.tags], state
 
     def measurement_update(self, weights: Weights, state: Array, row: Measurement) -> Array:

@@ -1,4 +1,4 @@
-"""Training a `ImmEkf`: what the rows say of its states, and the tuning of its filter."""
+"""Training an `ImmEkf`: what the rows say of its states, and the tuning of its filter."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,15 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...common.arrays import Array
+from ..data import series
 from ..data.rows import TrainingRows
-from ..data.series import (
-    Windows,
-    best_filter,
-    forward_filled,
-    noise_variance,
-    quiet_variance,
-    smoothed,
-)
+from ..data.series import Windows
 from ..recurrent.network import Weights, predictions
 from ..recurrent.train import SETTLING_ROWS
 from .identification import Identification, Observations
@@ -34,9 +28,9 @@ class ByLikelihood:
         self._fitted = Identification(replace(ekf.dynamics, disturbances=0), random)
         self._precise = np.isfinite(rows.reference)
         self._best = np.where(self._precise, rows.reference, rows.measured)
-        self._jitter = np.array([noise_variance(column) for column in rows.reference.T])
-        white = np.array([noise_variance(column) for column in rows.measured.T])
-        apart = np.array([quiet_variance(column) for column in (rows.measured - rows.reference).T])
+        self._jitter = np.array([series.noise_variance(column) for column in rows.reference.T])
+        white = np.array([series.noise_variance(column) for column in rows.measured.T])
+        apart = np.array([series.quiet_variance(c) for c in (rows.measured - rows.reference).T])
         self._noise = np.maximum(np.where(apart > 0, apart - self._jitter, white), 1e-3)
         self._factors = {name: np.ones(1) for name in ("model_error", "step_probability")}
         self._factors["process_noise"] = np.ones(ekf.tags)
@@ -69,8 +63,8 @@ class ByLikelihood:
         index, firsts = np.array([(row, part.start) for part in parts for row in part]).T
         lagged = np.maximum(index[:, None] - np.arange(delays + 1), firsts[:, None])
         variance = np.where(self._precise, self._jitter, self._noise)
-        values = forward_filled(self._best)[index]
-        evidence = Observations(
+        values = series.forward_filled(self._best)[index]
+        observations = Observations(
             values=values / span,
             variance=np.where(np.isfinite(self._best), variance, np.inf)[index] / span**2,
             inputs=self._rows.inputs[lagged[1:]],
@@ -78,7 +72,7 @@ class ByLikelihood:
             unit=np.sqrt(self._noise) / span,
         )
         guess = np.where(self._precise[index], values, _smooth(values))
-        self._fitted.take(evidence, guess / span)
+        self._fitted.take(observations, guess / span)
 
     def _weights(self) -> Weights:
         """The network's, and what the filter needs to know of the states."""
@@ -88,10 +82,8 @@ class ByLikelihood:
         limits = np.array([states.min(0) - margin, states.max(0) + margin])
         limits[:, :tags] = np.outer([-1, 1], ekf.bound[:, 0] / ekf.span)
         process_noise = np.zeros(fitted.dynamics.size)
-        process_noise[:tags], process_noise[tags:moved] = (
-            fitted.process_noise * self._factors["process_noise"],
-            1e-6,
-        )
+        process_noise[:tags] = fitted.process_noise * self._factors["process_noise"]
+        process_noise[tags:moved] = 1e-6
         # A step between two random levels has twice their variance, and the next may be larger.
         step = 3 * states[:, moved:].var(0) + 1e-12
         pace = np.sum((states[10:, moved:] - states[:-10, moved:]) ** 2) / (10 * len(states))
@@ -139,8 +131,8 @@ def _smooth(table: Array) -> Array:
     """Each column through its best exponential filter, forwards and then backwards."""
     columns = []
     for column in table.T:
-        gain = best_filter(column)[0]
+        gain = series.best_filter(column)[0]
         for _ in range(2):
-            column = (column[0] + smoothed(column - column[0], gain))[::-1]
+            column = (column[0] + series.smoothed(column - column[0], gain))[::-1]
         columns.append(column)
     return np.column_stack(columns)

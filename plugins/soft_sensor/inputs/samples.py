@@ -107,6 +107,13 @@ def newest_reported(sampled_at: Array, reported_at: Array) -> Indices:
     return newest
 
 
+def influence_of(features: Array, slopes: Array) -> Array:
+    """Each input's share in the estimate's variation, given the slope by each feature."""
+    parts = (features * slopes.reshape(features.shape[1:])).sum(axis=1).std(axis=0)
+    shares: Array = (parts + 1e-30) / (parts + 1e-30).sum()
+    return shares
+
+
 def unsteadiness(features: Array, influence: Array) -> Array:
     """How fast the inputs that matter were moving: newest two blocks against the next two."""
     if features.shape[1] < 3:

@@ -11,7 +11,7 @@ from ..model import SoftSensorModel
 _MARGIN = 0.25
 
 
-class RecentRows:
+class LagBuffer:
     """The rows of the last `horizon` seconds: the first of each `resolution`, and the newest."""
 
     def __init__(self, inputs: int, horizon: float, resolution: float) -> None:
@@ -83,7 +83,6 @@ class CorrectedModel:
     def lost(self, dead: Mask) -> float:
         """The share of influence that these used inputs have and the others cannot stand in for."""
         feature_map = self.model.tuning.feature_map
-        explained = (feature_map.correlation[~dead][:, dead] * feature_map.stand_in(dead)).sum(
-            axis=0
-        )
+        parts = feature_map.correlation[~dead][:, dead] * feature_map.stand_in(dead)
+        explained = parts.sum(axis=0)
         return float(self.model.influence[dead] @ np.sqrt(np.maximum(1 - explained, 0.0)))

@@ -86,6 +86,5 @@ class LastEstimate:
 
 def _describe(sampled_at: float, value: float, censored: float) -> str:
     sign = {-1: "<", 0: "", 1: ">"}[int(censored)]
-    return (
-        f"{sign}{value:g} sampled at {datetime.fromtimestamp(sampled_at, UTC):%Y-%m-%d %H:%M} UTC"
-    )
+    when = datetime.fromtimestamp(sampled_at, UTC)
+    return f"{sign}{value:g} sampled at {when:%Y-%m-%d %H:%M} UTC"

@@ -115,8 +115,7 @@ class Regressor:
         if self.points.size:
             return similarity(place, self.points)
         feedback = lab_input(self.target, last_lab)[:, None] * self.lab_weights
-        hidden: Array = np.tanh(place + self.offsets + feedback)
-        return hidden
+        return np.tanh(place + self.offsets + feedback)
 
     def filter_bias(self, samples: Samples) -> tuple[Array, list[BiasEstimate]]:
         """What the inputs explain of each result, and the bias after it."""

@@ -9,7 +9,7 @@ from ...common.arrays import Array
 from ...common.outliers import usual_range
 from ..blending import capped_errors
 from ..inputs.features import FeatureMap
-from ..inputs.samples import Samples, noise_factor, unsteadiness
+from ..inputs.samples import Samples, influence_of, noise_factor, unsteadiness
 from ..model import Ensemble, Hyperparameters
 from ..regression import gaussian_process
 from ..regression.bias_filter import ANY_DRIFT, USUAL_BIAS, fit_drift
@@ -19,7 +19,6 @@ from ..regression.network import fit_network
 from ..regression.pls import choose_components, pls_path
 from ..regression.regressor import Regressor, TargetScale
 from .archive import choose_archive, with_archive
-from .explaining import influence_of
 
 MEMBERS = {
     "neural": ("neural",),

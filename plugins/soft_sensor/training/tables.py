@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .explaining import delays_of
+from ...common.arrays import Array
 from .trainer import TrainingOutcome
 
 Row = dict[str, float | str]
@@ -26,11 +26,8 @@ def input_table(outcome: TrainingOutcome, names: Sequence[str]) -> list[Row]:
         for index in np.argsort(-model.influence)
     ]
     unused: Row = {"influence %": 0.0, "delay": "unused: constant or missing", "gain": 0.0}
-    return rows + [
-        {"input": name, **unused}
-        for index, name in enumerate(names)
-        if index not in feature_map.used
-    ]
+    dropped = [name for index, name in enumerate(names) if index not in feature_map.used]
+    return rows + [{"input": name, **unused} for name in dropped]
 
 
 def member_table(outcome: TrainingOutcome) -> list[Row]:
@@ -47,6 +44,21 @@ def member_table(outcome: TrainingOutcome) -> list[Row]:
         }
         for index, (name, member) in enumerate(model.ensemble.members.items())
     ]
+
+
+def delays_of(slopes: Array, edges: Array) -> Array:
+    """Seconds after a step in each input until half of its largest effect shows."""
+    response = np.abs(slopes.reshape(len(edges) + 1, -1).cumsum(axis=0))
+    ends = np.append(0.0, edges)
+    delays = np.zeros(response.shape[1])
+    for index, column in enumerate(response.T):
+        half = column.max() / 2
+        block = int(np.argmax(column >= half))
+        if block:
+            delays[index] = np.interp(
+                half, column[block - 1 : block + 1], ends[block - 1 : block + 1]
+            )
+    return delays
 
 
 def _duration(seconds: float) -> str:

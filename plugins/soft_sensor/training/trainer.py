@@ -9,11 +9,10 @@ from ...common.arrays import Array
 from ...common.errors import TooLittleData
 from ..blending import blend_shares, capped_errors, interval_width
 from ..inputs.features import FeatureMap, recorded
-from ..inputs.samples import InputHistory, Samples
+from ..inputs.samples import InputHistory, Samples, influence_of
 from ..model import Backtest, Ensemble, Hyperparameters, SoftSensorModel
 from .archive import in_plant_units, rescaled
 from .ensemble import fit_ensemble, retrain_network, tune_ensemble
-from .explaining import influence_of
 
 LEAST_RESULTS = 15
 MOST_RESULTS = 600
@@ -107,10 +106,7 @@ class SoftSensorTrainer:
             new = _Candidate(tuning.samples(past), tuning, old.backtest, float(times[-1]))
         else:
             new = replace(old, tuning=retrain_network(old.samples[:-held], old.tuning))
-        trials = [
-            self._trial(candidate.samples, candidate.tuning, times[-held])
-            for candidate in (new, old)
-        ]
+        trials = [self._trial(each.samples, each.tuning, times[-held]) for each in (new, old)]
         error, error_in_use = _compare(trials[0], trials[1], shares)
         figures = (
             f"RMSE {error:.4g} against {error_in_use:.4g} on the {held} newest results, "
@@ -152,9 +148,8 @@ class SoftSensorTrainer:
         ]
         backtest = reduce(Backtest.joined, parts)
         tuning = self._tune(past, times[-_held_back(len(times))], tuning)
-        return self._finish(
-            _Candidate(tuning.samples(past), tuning, backtest, float(times[-1])), reason
-        )
+        first = _Candidate(tuning.samples(past), tuning, backtest, float(times[-1]))
+        return self._finish(first, reason)
 
     def _tolerance(self, past: InputHistory) -> float:
         spacing = max(past.spacing(0.9), self.period)
@@ -174,11 +169,8 @@ class SoftSensorTrainer:
         self, past: InputHistory, before: float, start: Hyperparameters | None
     ) -> Hyperparameters:
         """Tune on the results that were sampled before the given time."""
-        tolerance, feature_map, archive = (
-            self._tolerance(past),
-            self._feature_map(past, start),
-            None,
-        )
+        tolerance, feature_map = self._tolerance(past), self._feature_map(past, start)
+        archive = None
         times = past.sampled_at[past.covered(tolerance)]
         if not len(feature_map.used):
             raise TooLittleData("every input is constant or missing at the sampling times")
@@ -196,11 +188,8 @@ class SoftSensorTrainer:
     def _finish(
         self, candidate: _Candidate, reason: str, before: Ensemble | None = None
     ) -> TrainingOutcome:
-        samples, tuning, backtest = (
-            candidate.samples,
-            candidate.tuning,
-            candidate.backtest[-_BACKTEST_LENGTH:],
-        )
+        samples, tuning = candidate.samples, candidate.tuning
+        backtest = candidate.backtest[-_BACKTEST_LENGTH:]
         ensemble = fit_ensemble(self.kind, samples, tuning, before)
         shares = blend_shares(backtest)
         slopes = _slopes(ensemble, shares, samples[-100:])

@@ -7,8 +7,8 @@ from sidecut.plugins.common.outliers import usual_range
 from sidecut.plugins.soft_sensor.inputs.features import FeatureMap
 from sidecut.plugins.soft_sensor.inputs.lags import block_edges, block_means
 from sidecut.plugins.soft_sensor.inputs.samples import InputHistory, Samples, newest_reported
-from sidecut.plugins.soft_sensor.online.estimate import RecentRows
-from sidecut.plugins.soft_sensor.training.explaining import delays_of
+from sidecut.plugins.soft_sensor.online.estimate import LagBuffer
+from sidecut.plugins.soft_sensor.training.tables import delays_of
 
 
 def test_blocks_hold_the_documented_lags():
@@ -77,7 +77,7 @@ def test_the_delay_is_the_time_to_half_the_effect():
 
 
 def test_rows_are_thinned_and_forgotten_and_survive_a_clock_set_back():
-    rows = RecentRows(1, horizon=30.0, resolution=10.0)
+    rows = LagBuffer(1, horizon=30.0, resolution=10.0)
     for time in range(56):
         rows.add(float(time), np.array([time]))
     assert rows.times.tolist() == rows.table.ravel().tolist() == [30, 40, 50, 55]
