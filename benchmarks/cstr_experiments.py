@@ -21,7 +21,7 @@ REFERENCE = steps({0: 114.2, 10: 110, 110: 104, 210: 111}, COUNT)
 CONCENTRATION = steps({0: 5.1, 60: 5.7, 160: 4.5, 260: 5.1}, COUNT)
 FEED = steps({0: 104.9, 60: 109.9, 160: 99.9, 260: 104.9}, COUNT)
 HEAT = steps({0: 0, 70: 2000, 170: -1500, 250: 0}, COUNT)
-WANDER = np.random.default_rng(0).normal(size=(2, COUNT)).cumsum(axis=1)
+RANDOM_WALK = np.random.default_rng(0).normal(size=(2, COUNT)).cumsum(axis=1)
 EXPERIMENTS = {
     "start-up": Scenario(
         steps({0: 110, 110: 104, 210: 111}, COUNT), start=np.array([0, 0, 104.9, 104.9])
@@ -29,8 +29,8 @@ EXPERIMENTS = {
     "feed concentration": Scenario(REFERENCE, feed_concentration=CONCENTRATION),
     "feed temperature": Scenario(REFERENCE, FEED),
     "cooling disturbance": Scenario(REFERENCE, jacket_heat=HEAT),
-    "all at once, wandering": Scenario(
-        REFERENCE, FEED + 0.1 * WANDER[0], CONCENTRATION + 0.01 * WANDER[1], HEAT
+    "all at once, drifting": Scenario(
+        REFERENCE, FEED + 0.1 * RANDOM_WALK[0], CONCENTRATION + 0.01 * RANDOM_WALK[1], HEAT
     ),
     "noise of 0.5 K": Scenario(REFERENCE, noise=0.5),
 }

@@ -73,7 +73,4 @@ def redundant(centres: Array, radii: Array, potentials: Array) -> int | None:
     np.fill_diagonal(gaps, np.inf)
     pair = np.unravel_index(np.argmin(gaps), gaps.shape)
     weaker = int(min(pair, key=lambda rule: potentials[rule]))
-    gap = gaps[pair]
-    # Rules that all but coincide are one too many even if both have the highest potential.
-    crowded = gap < NOVEL / 4 or gap / NOVEL + potentials[weaker] / potentials.max() < 1
-    return weaker if crowded else None
+    return weaker if gaps[pair] / NOVEL + potentials[weaker] / potentials.max() < 1 else None

@@ -37,6 +37,7 @@ _CAP, _THRESHOLD = 0.6, 1.5  # so a switch takes three blocks: one upset can mim
 _MODEL_ALLOWANCE = 0.22  # the candidate's errors count only as far as they are 20 % smaller
 _DELAY_ALLOWANCE = 0.1  # 10 %, as a delay has no parameters to fit chance with
 _DELAY_CONFIRMED = 0.4  # the log of how much worse both other delays must be, to end the caution
+_NEGLIGIBLE = 0.1  # of the trained error, added to each e: far smaller ones justify no change
 _WORSE = 1.3  # an adapted equation goes at once if its error is this many times a former one's
 
 # In standard deviations of the plant test.
@@ -182,7 +183,8 @@ class Adapter:
         scaled, first = equation.scaled(table), equation.depth + 1
         x = lagged(scaled, equation.delayed(delay, self._mvs).terms, first)
         errors = scaled[first:, :1] - equation.rules.predict(x)
-        return float(np.mean(prefiltered(errors, self._trained.prefilter) ** 2))
+        floor = _NEGLIGIBLE * self._trained.error
+        return float(np.mean(prefiltered(errors, self._trained.prefilter) ** 2)) + floor
 
     def _switch_delay(self, table: Array) -> bool:
         errors = np.full(3, np.inf)

@@ -91,6 +91,7 @@ def pole_shifting_gain(transition: Array, jacobian: Array, decay: float, order: 
         largest = radius(transition - gain @ jacobian @ transition)
         if largest <= NEUTRAL and (len(chain) == 1 or np.abs(gain).max() <= LARGEST_GAIN):
             return gain
+        # An unstable plant needs the most stable gain, however large that is.
         if largest < least > NEUTRAL:
             best, least = gain, largest
         chain.pop()
@@ -142,13 +143,9 @@ def _ackermann(chain: list[tuple[int, Array]], change: Array, decay: float) -> A
 def switching_gain(transition: Array, jacobian: Array, gain: Array, shares: Array) -> Array:
     """What to add to `gain` to remove `shares` (m,) of the output errors that it leaves.
 
-    It acts along the columns of `gain`, and is weakened until the sum is stable and moderate.
+    It acts along the columns of `gain`, and is 0 unless the sum is stable and moderate.
     """
     direct = jacobian @ gain
     extra: Array = gain @ np.linalg.pinv(direct, 1e-2) @ (np.eye(len(direct)) - direct) * shares
-    for _ in range(4):
-        closed = transition - (gain + extra) @ jacobian @ transition
-        if np.abs(extra).max() <= LARGEST_GAIN and radius(closed) <= NEUTRAL:
-            return extra
-        extra = extra / 2
-    return 0 * extra
+    closed = transition - (gain + extra) @ jacobian @ transition
+    return extra if np.abs(extra).max() <= LARGEST_GAIN and radius(closed) <= NEUTRAL else 0 * extra

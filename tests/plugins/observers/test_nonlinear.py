@@ -9,6 +9,7 @@ from sidecut.agent.sdk import Quality
 from sidecut.agent.sdk.testing import Bench, check_plugin
 from sidecut.plugins.observers.linear_plugins import Kalman
 from sidecut.plugins.observers.methods.filters import HighGainObserver
+from sidecut.plugins.observers.methods.gains import pole_shifting_gain, radius
 from sidecut.plugins.observers.methods.placement import GeometricObserver
 from sidecut.plugins.observers.nonlinear_plugins import Ekf, Geometric, HighGain, SlidingMode
 from sidecut.plugins.observers.reactor import VanDeVusse
@@ -145,6 +146,11 @@ def test_geometric_places_the_poles_of_two_coupled_chains():
     poles = np.sort(np.log(np.linalg.eigvals(columns).real))
     # All move by 1 / response_time, and by twice the unstable pole, which mirrors that one.
     np.testing.assert_allclose(poles, np.array([-0.2, -0.1, -0.05, 0.02]) - 0.24, atol=1e-5)
+
+
+def test_an_unstable_state_gets_a_large_gain_if_no_moderate_one_holds_it():
+    transition, h = expm(np.array([[0, 0.1], [0, 0.3]])), np.array([[5.0, 0]])
+    assert radius(transition - pole_shifting_gain(transition, h, 0.9, 2) @ h @ transition) < 1
 
 
 def test_sliding_mode_holds_to_the_reading_despite_a_wrong_model():
