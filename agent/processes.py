@@ -7,8 +7,8 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
@@ -26,17 +26,11 @@ def spawn(
     """A process that runs `target(pipe, *arguments)`, and our end of that pipe.
 
     It ignores Ctrl-C, ends when the agent does and, unless it is `urgent`, yields the processor to
-    the scans. Call this on a worker thread, whose signal mask it changes, and keep that thread for
-    as long as the process is needed.
+    the scans. Keep the calling thread for as long as the process is needed.
     """
-    if sys.platform != "win32":
-        # The child inherits this thread's mask, and so is deaf to Ctrl-C while it imports.
-        # Starting the tracker would clear the mask, so that comes first.
-        resource_tracker.ensure_running()
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    with theirs:
+    with theirs, _deaf():
         everything = (urgent, target, theirs, *arguments)
         process = context.Process(target=_enter, args=everything, daemon=True)
         process.start()
@@ -51,6 +45,20 @@ def describe_end(process: BaseProcess) -> str:
         if code is not None and code < 0:
             return f"was killed by {signal.Signals(-code).name}"
     return "stopped answering" if code is None else f"ended with status {code}"
+
+
+@contextmanager
+def _deaf() -> Iterator[None]:
+    """A child inherits this thread's signal mask, and so is deaf to Ctrl-C while it imports."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it would clear the mask.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _enter(urgent: bool, target: Callable[..., None], *arguments: object) -> None:

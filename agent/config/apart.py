@@ -18,7 +18,7 @@ _LONGEST_LOAD = 50.0
 
 
 def load_apart(path: Path) -> Config:
-    """Like `load_config`. Call it on a worker thread."""
+    """Like `load_config`."""
     users = _users_plugins(read_document(path))
     if not users:
         return load_config(path)

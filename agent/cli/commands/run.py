@@ -3,7 +3,6 @@
 import asyncio
 import signal
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -25,9 +24,8 @@ def run(
     stop_quietly_until_running()
     from ...config.apart import load_apart
     from ...service.agent import Agent
-    from ...threads import Worker
 
-    config = Worker("load").submit(partial(load_apart, path)).result()
+    config = load_apart(path)
     start_logging(log_format)
     asyncio.run(serve(Agent(config), seconds))
 

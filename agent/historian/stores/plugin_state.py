@@ -1,6 +1,6 @@
 """What an agent picks up again after a restart: plugin states, and the operators' choices."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -40,33 +40,25 @@ class States(Part):
 class Controls(Part):
     """Small documents by key: decisions about loops, the names in use, the scans' carryover."""
 
-    def update(
-        self, prefix: str, change: Callable[[Documents], Mapping[str, dict[str, Any] | None]]
-    ) -> None:
-        """Store what `change` makes of the documents with this prefix. None removes a key."""
-        controls = tables.controls
+    def update(self, prefix: str, change: Callable[[Documents], Documents]) -> None:
+        """Store what `change` makes of the documents with this prefix, in one transaction."""
         with self._database.writing("controls") as connection:
             for key, value in change(self._read(connection, [prefix])).items():
-                if value is None:
-                    mine = controls.c.agent == self._agent
-                    connection.execute(controls.delete().where(mine, controls.c["key"] == key))
-                else:
-                    self._database.put(
-                        connection, controls, agent=self._agent, key=key, value=value
-                    )
+                row = {"agent": self._agent, "key": key, "value": value}
+                self._database.put(connection, tables.controls, **row)
 
     def set(self, key: str, value: dict[str, Any]) -> None:
         with self._database.writing() as connection:
             self._database.put(connection, tables.controls, agent=self._agent, key=key, value=value)
 
     def all(self, *prefixes: str) -> Documents:
-        """Those whose key begins with one of the prefixes."""
+        """Those whose key begins with one of the prefixes, or all."""
         with self._database.reading() as connection:
             return self._read(connection, prefixes)
 
     def _read(self, connection: sa.Connection, prefixes: Sequence[str]) -> Documents:
         controls = tables.controls.c
-        wanted = sa.or_(*(controls["key"].startswith(prefix) for prefix in prefixes))
+        wanted = sa.or_(*(controls["key"].startswith(prefix) for prefix in prefixes or [""]))
         query = sa.select(controls["key"], controls.value)
         return {
             row[0]: row[1]

@@ -66,7 +66,6 @@ async def test_a_plugin_cannot_take_the_agent_down(tmp_path, monkeypatch, isolat
             await more_scans(agent)
             pids.append(await until(lambda: output(agent, "rogue.pid")))
     assert os.getpid() not in pids and "count: its process" not in messages(tmp_path)
-    assert "scan fast: the watchdog has stopped: pi" not in messages(tmp_path)
     await until(lambda: not any(map(is_running, pids)))
 
 

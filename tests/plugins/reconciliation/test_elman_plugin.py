@@ -42,7 +42,7 @@ def test_the_history_warms_it_up(bench):
     fresh = Bench(
         Elman, SETTINGS, history=history(dict(zip(TANK, ALL_MEASURED[:2100].T, strict=True)))
     )
-    fresh.plugin.adopt(bench._model)
+    fresh.plugin.adopt(bench._trainer.model)
     warmed, running = (run(each, TANK, MEASURED[100:103])[0] for each in (fresh, bench))
     assert warmed == pytest.approx(running, abs=1e-3)
 
@@ -105,7 +105,7 @@ def test_conforms(monkeypatch, training):
 
 def test_a_model_from_a_newer_version_is_refused_and_the_old_one_stays(bench):
     with pytest.raises(ValueError, match="version 99"):
-        bench.plugin.adopt({**bench._model, "version": 99})
+        bench.plugin.adopt({**bench._trainer.model, "version": 99})
     assert not run(bench, TANK, MEASURED[:2])[1].any()
 
 
