@@ -14,8 +14,6 @@ from pathlib import Path
 
 import psutil
 
-from tests.agent.scan.desk import Desk
-from tests.rig import messages, output, running, still_plant, write_config
 from tests.waiting import until
 
 SCANS = 2000
@@ -38,6 +36,9 @@ def family():
 
 async def cost(count, isolate):
     """Milliseconds of CPU for a scan, and the megabytes that the processes hold."""
+    # Imported late, or each child would load them with this module and count them as its memory.
+    from tests.agent.scan.desk import Desk
+
     plugins = [
         {"name": f"p{n}", "type": "tests.probes:Copy", "source": "wish"} for n in range(count)
     ]
@@ -57,6 +58,8 @@ async def cost(count, isolate):
 
 
 async def neighbours(folder):
+    from tests.rig import messages, output, running, still_plant, write_config
+
     gate = folder / "gate"
     async with still_plant() as dcs:
         path = write_config(folder, dcs, NEIGHBOURS.format(gate=gate))

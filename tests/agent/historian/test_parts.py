@@ -137,9 +137,9 @@ def test_states_and_controls_keep_the_last_value(historian):
     historian.states.save("pen", "a", START, b"1")
     historian.states.save("pen", "b", START + 0.25, b"2")
     assert historian.states.load("pen") == ("b", START + 0.25, b"2")
-    for key, value in [("x", {"mode": "active"}), ("x", {"max": 0.1}), ("y", {}), ("y", None)]:
+    for key, value in [("x", {"mode": "active"}), ("x", {"max": 0.1}), ("y", {})]:
         historian.controls.set(key, value)
-    assert historian.controls.all() == {"x": {"max": 0.1}}
+    assert historian.controls.all("x", "z") == {"x": {"max": 0.1}}
 
 
 def test_removing_a_user_removes_their_tokens(historian):

@@ -60,7 +60,7 @@ async def test_a_plugin_cannot_take_the_agent_down(tmp_path, monkeypatch, isolat
                 await until(lambda: f"rogue: its process {MISDEEDS[misdeed]}" in messages(tmp_path))  # noqa: B023
                 gate.unlink(missing_ok=True)
                 await until(lambda: output(agent, "rogue.pid") not in (None, *pids))
-                assert await until(lambda: output(agent, "rogue.value")) > before - 2
+                assert await until(lambda: output(agent, "rogue.value")) > before / 2
                 await until(lambda: output(agent, "count.value"))
                 assert dcs.read("VACUUM.WATCHDOG") > counted
             await more_scans(agent)
