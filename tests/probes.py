@@ -1,6 +1,7 @@
 """Small plugins with which the tests look at the agent from the inside."""
 
 import ctypes
+import logging
 import os
 import time
 from pathlib import Path
@@ -78,6 +79,8 @@ class Rogue(Counter, Estimator[GateSettings]):
             self.hoard = [*getattr(self, "hoard", []), b"x" * 40_000_000]
         elif misdeed:
             gate.unlink()
+        if misdeed == "log":
+            logging.getLogger("mine").warning("a %s line", "logged")
         if misdeed == "segfault":
             ctypes.string_at(0)
         if misdeed == "hold the lock":

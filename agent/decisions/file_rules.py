@@ -7,17 +7,18 @@ stood there all along therefore undoes nothing that was decided since.
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..config.addresses import TagAddress
+from ..config.addresses import AddressBook, TagAddress
 from .ledger import Ledger, Plant
 from .records import Author, Decision, Wiring
 
 # Stamps that any real decision outranks, even one that only turns up later.
 _FIRST_ACTIVE, _FIRST_SHADOW = 1, 10**6
 INHERITED = 2 * 10**6
-"""The stamp of what sidecut 0.1.0 had stored."""
+"""The stamp of what sidecut 0.1.0 had stored, until a file has been followed."""
 
 _NEW_FOLDER = "this data folder is new and the historian is not, as after a restore"
-_SET_IN_FILE = "an agent.toml has put this loop in shadow"
+_SET_IN_FILE = "an agent.toml had this loop in shadow, and no active agent has seen that change"
+_REPOINTED = "{} names another node than when it was made active"
 # Microseconds by which a file's time can lag behind the clock.
 _FILE_TIME_SLACK = 20_000
 
@@ -31,6 +32,22 @@ def follow_shadow_edits(ledger: Ledger, plant: Plant) -> None:
             _shadow(ledger, decision.loop, "file", _SET_IN_FILE)
 
 
+def follow_renames(ledger: Ledger, plant: Plant, told: Mapping[str, str]) -> None:
+    """A person says that a tag on another node is the same loop, so its restrictions go along."""
+    loops = [mv for wiring in ledger.followed or () for mv in wiring.moves]
+    loops = [*(decision.loop for decision in ledger.decisions.values()), *loops]
+    for old, address in {loop.tag: loop for loop in loops if loop.tag in told}.items():
+        new = plant.book.addresses.get(told[old])
+        if new is None or new.same_node(address):
+            continue
+        for subject in ("mode", "limits"):
+            last = ledger.newest(subject, AddressBook([address])).get(old)
+            if last and last.holder:
+                _shadow(ledger, new, "agent", _REPOINTED.format(new.tag))
+            elif last:
+                ledger.add(replace(last, loop=new, stamp=ledger.next_stamp()))
+
+
 def follow_file(ledger: Ledger, plant: Plant, edited_at: float) -> list[str]:
     """Call it only with the historian's decisions merged in. `edited_at` is the file's time.
 
@@ -39,7 +56,7 @@ def follow_file(ledger: Ledger, plant: Plant, edited_at: float) -> list[str]:
     _resolve_doubt(ledger, plant)
     rules = _Rules(ledger, plant, edited_at)
     rules.apply()
-    ledger.followed = list(plant.controllers.values())
+    ledger.followed, ledger.declined = list(plant.controllers.values()), {}
     return rules.conflicts
 
 
@@ -48,13 +65,14 @@ def _resolve_doubt(ledger: Ledger, plant: Plant) -> None:
     decided = [d for d in ledger.decisions.values() if d.subject == "mode"]
     doubt = ledger.doubt
     if ledger.followed is None and not doubt:
-        held = {d.holder.name for d in decided if d.holder and d.stamp != INHERITED}
-        doubt = _NEW_FOLDER if held - set(ledger.confirmed) else ""
+        active = {d.holder.name for d in decided if d.holder and d.stamp != INHERITED}
+        doubt = _NEW_FOLDER if active - set(ledger.confirmed) else ""
     if doubt:
         reason = f"it cannot tell what was last decided: {doubt}"
         newest = ledger.newest("mode", plant.book)
         wanted = [w for w in plant.controllers.values() if w.file_mode == "active"]
-        loops = [mv for wiring in wanted for mv in wiring.moves if mv.tag not in newest]
+        held = {tag for tag, decision in newest.items() if decision.holder}
+        loops = [mv for wiring in wanted for mv in wiring.moves if mv.tag not in held]
         loops += [d.loop for d in decided if d.holder and d.holder.name not in ledger.confirmed]
         for loop in loops:
             _shadow(ledger, loop, "agent", reason)
@@ -111,11 +129,14 @@ class _Rules:
         whole = holder is not None and len(held) == len(wiring.moves) and wiring.same_as(holder)
         holders = [d.holder for d in self._ledger.decisions.values() if d.holder]
         before = [it for it in self._before.values() if it.file_mode == "active"]
-        was_active = [it for it in (*holders, *before) if it is holder or it.name == wiring.name]
+        others = self._plant.controllers.keys() - {wiring.name}
+        was_active = [it for it in (*holders, *before) if it is holder or it.name not in others]
         if not whole and (tag := next(filter(None, map(wiring.repointed, was_active)), "")):
-            self._stop(wiring, "agent", f"{tag} names another node than when it was made active")
+            self._stop(wiring, "agent", _REPOINTED.format(tag))
         elif holder is None or _edited_to_shadow(held[0], wiring):
             return False
+        elif self._before.get(wiring.name) == wiring and not wiring.guarded_as(holder):
+            self._stop(wiring, "agent", "the other agent ran it with other tags, limits or checks")
         elif whole and not self._reads_another_plugin(wiring, holder):
             self._give(wiring, held[0])
         elif wiring.file_mode == "shadow":
@@ -154,6 +175,8 @@ class _Rules:
 
     def _claim(self, wiring: Wiring) -> None:
         """Makes a controller active in the file's name, if every one of its loops is free."""
+        if not self._edited_after(self._ledger.declined.get(wiring.name, 0)):
+            return
         for mv in wiring.moves:
             if mv.tag in self._given and self._is_news(wiring, mv.tag):
                 self.conflicts.append(
@@ -172,7 +195,10 @@ class _Rules:
         # Shadow by a person, or for a doubt, yields only to a later edit from shadow to active.
         before = self._were_on.get(tag, [])
         all_shadow = bool(before) and all(it.file_mode == "shadow" for it in before)
-        return all_shadow and self._edited_at * 1e6 >= decision.stamp - _FILE_TIME_SLACK
+        return all_shadow and self._edited_after(decision.stamp)
+
+    def _edited_after(self, stamp: int) -> bool:
+        return self._edited_at * 1e6 >= stamp - _FILE_TIME_SLACK
 
     def _is_news(self, wiring: Wiring, tag: str) -> bool:
         """Whether the last file did not call it active on this loop, under any name."""
@@ -191,7 +217,7 @@ class _Rules:
         for mv in wiring.moves:
             self._given[mv.tag] = wiring.name
             last = self._newest.get(mv.tag)
-            if last is not None and last.holder == wiring and last.loop == mv:
+            if last and (last.holder, last.loop) == (wiring, mv) and last.stamp != INHERITED:
                 continue
             # Just above the last one: a shadow that is still on its way must outrank it.
             stamp = _FIRST_ACTIVE if last is None else last.stamp + 1

@@ -63,6 +63,8 @@ class Ledger:
     """Why decisions may be missing, until `file_rules` has drawn the consequence."""
     confirmed: list[str] = field(default_factory=list)
     """The controllers that a person has made active in spite of that."""
+    declined: dict[str, int] = field(default_factory=dict)
+    """When a person chose shadow for a controller whose loop another one held."""
     revision: int = 0
 
     def newest(self, subject: str, book: AddressBook) -> dict[str, Decision]:
@@ -102,6 +104,8 @@ class Ledger:
             if mv.tag not in taken:
                 stamp = self.next_stamp()
                 self.add(Decision("mode", mv, stamp, "person", user, holder, reason, None, name))
+        if any(mv.tag in taken for mv in wiring.moves):
+            self.declined = self.declined | {name: self.next_stamp()}
         if holder is not None and name not in self.confirmed:
             self.confirmed.append(name)
 
@@ -131,6 +135,7 @@ class Ledger:
             "followed": followed,
             "doubt": self.doubt,
             "confirmed": self.confirmed,
+            "declined": self.declined,
             "revision": self.revision,
         }
 
@@ -145,6 +150,7 @@ class Ledger:
             followed,
             stored["doubt"],
             stored["confirmed"],
+            stored["declined"],
             stored["revision"],
         )
 

@@ -1,5 +1,6 @@
 """The rows that hold decisions, and their stored form."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -10,6 +11,7 @@ from ..config.model import Config, PluginConfig
 Author = Literal["person", "file", "agent", "void"]
 """A person by command or console, an edit of agent.toml, or the agent because it was in doubt.
 "void" blanks a decision that has gone along to its server's new URL."""
+_NO_SAFEGUARD: Any = {"server": True, "node": True, "unit": True, "write": {"permit", "readback"}}
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Wiring:
     """Permits and readbacks too. A plugin's output has "TYPE.OUTPUT" as its node."""
     upstream: tuple[TagAddress, ...]
     """What the plugins read whose outputs it uses."""
+    safeguards: str
+    """A digest of its period, its write limits and the checks of all those tags."""
 
     @classmethod
     def of(cls, config: Config, plugin: PluginConfig) -> Self:
@@ -38,6 +42,13 @@ class Wiring:
             return TagAddress.of(config, tag)
 
         reads = [tag for tag in plugin.tags if tag not in plugin.mvs]
+        tables = (config.tags.get(t) for it in (plugin, *sources) for t in it.tags)
+        guards = [
+            table.model_dump(exclude=_NO_SAFEGUARD, exclude_defaults=True)
+            for table in tables
+            if table
+        ]
+        digest = hashlib.sha256(repr([plugin.spec.period, guards]).encode()).hexdigest()[:16]
         return cls(
             plugin.name,
             plugin.common.type,
@@ -46,6 +57,7 @@ class Wiring:
             tuple(map(address, plugin.mvs)),
             tuple(map(address, [*reads, *config.needed_to_write(plugin)])),
             tuple(address(tag) for source in sources for tag in source.tags),
+            digest,
         )
 
     def same_as(self, other: "Wiring") -> bool:
@@ -54,6 +66,14 @@ class Wiring:
             (it.type, [a.key for a in it.moves], [a.key for a in it.reads]) for it in (self, other)
         )
         return ours == theirs and not self.repointed(other)
+
+    def guarded_as(self, other: "Wiring") -> bool:
+        """Whether another agent's file has the same nodes, limits and checks, at whatever URL."""
+        ours, theirs = (
+            (it.type, it.safeguards, [a.node for a in (*it.moves, *it.reads)])
+            for it in (self, other)
+        )
+        return ours == theirs
 
     def repointed(self, before: "Wiring") -> str:
         """A tag on which both depend, and which names another node now, if there is one."""
@@ -70,13 +90,21 @@ class Wiring:
             "file_mode": self.file_mode,
             "fingerprint": self.fingerprint,
             "tags": [self.moves, self.reads, self.upstream],
+            "safeguards": self.safeguards,
         }
 
     @classmethod
     def from_stored(cls, row: Mapping[str, Any]) -> Self:
         moves, reads, upstream = (tuple(TagAddress(*a) for a in part) for part in row["tags"])
         return cls(
-            row["name"], row["type"], row["file_mode"], row["fingerprint"], moves, reads, upstream
+            row["name"],
+            row["type"],
+            row["file_mode"],
+            row["fingerprint"],
+            moves,
+            reads,
+            upstream,
+            row["safeguards"],
         )
 
 

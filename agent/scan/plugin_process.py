@@ -1,9 +1,10 @@
 """A process for plugins, so that one that crashes, hangs or leaks takes nothing else with it."""
 
+import logging
 import math
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from typing import Any
@@ -20,6 +21,7 @@ from .plugin_instance import PluginFailed, PluginInstance
 _LONGEST_STEP = 30.0
 _LONGEST_CALL = 300.0
 _LOOK_EVERY = 0.1
+_MOST_LOG_LINES = 1000
 # Before a new start. The wait doubles while the process keeps ending within the longest wait.
 _FIRST_WAIT = 1.0
 _LONGEST_WAIT = 300.0
@@ -123,7 +125,10 @@ class _Child:
             answered = self._pipe.poll(_LOOK_EVERY)
             self._check_memory(plugin, method)
             if answered:
-                return self._pipe.recv()
+                answer, lines = self._pipe.recv()
+                for name, level, text in lines:
+                    logging.getLogger(name).log(level, "%s", text)
+                return answer
             if not self.process.is_alive():  # A child of its own can keep the pipe open.
                 raise EOFError
             if time.monotonic() > deadline:
@@ -143,7 +148,21 @@ class _Child:
             )
 
 
+class _LogRelay(logging.Handler):
+    """Keeps what a plugin logs for the agent, which writes it in its own format."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: deque[tuple[str, int, str]] = deque(maxlen=_MOST_LOG_LINES)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append((record.name, record.levelno, self.format(record)))
+
+
 def _serve(pipe: Any) -> None:
+    logging.basicConfig(handlers=[log := _LogRelay()], format="%(message)s")
+    logging.getLogger("sidecut").setLevel(logging.INFO)
+    logging.captureWarnings(True)
     instances: dict[str, PluginInstance] = {}
     with suppress(EOFError, OSError):
         while True:
@@ -152,4 +171,4 @@ def _serve(pipe: Any) -> None:
                 answer = instances.setdefault(plugin, PluginInstance()).call(method, *arguments)
             except PluginFailed as failure:
                 answer = failure
-            pipe.send(answer)
+            pipe.send((answer, [log.lines.popleft() for _ in range(len(log.lines))]))

@@ -8,7 +8,7 @@ from ..sdk import Actuator, Quality, Value
 
 # A readback can lag behind a write, as through a gateway. It gets the longer of these two.
 _LAG_SCANS = 2
-_LAG_SECONDS = 2.0
+LAG_SECONDS = 2.0
 # After this many moves in a row that the readback ignores, it counts as a limit of the DCS ...
 _IGNORED_MOVES = 2
 # ... for this many scans, after which a move in that direction is tried again.
@@ -35,7 +35,7 @@ class WritableTag:
         self._not_before = -math.inf
         self._expected = (-math.inf, math.nan)
         self._sent: tuple[str, float] | None = None
-        self._patience = max(_LAG_SCANS, math.ceil(_LAG_SECONDS / period))
+        self._patience = max(_LAG_SCANS, math.ceil(LAG_SECONDS / period))
         self._waited = 0
         self._follows: str | None = None
         self._ignored = {1: 0, -1: 0}
@@ -54,7 +54,7 @@ class WritableTag:
         """Go on from an earlier run of the scan. Without `last_write`, that may have been now."""
         self.last_write = time, value = last_write or (now, math.nan)
         self._not_before = time + self._period
-        self._expected = (time + _LAG_SECONDS, value)
+        self._expected = (time + LAG_SECONDS, value)
 
     def same(self, one: float, other: float) -> bool:
         """Equal as far as a Float, or a DCS that rounds, can show."""

@@ -110,7 +110,7 @@ class ActiveAgent:
             await self.trainer.close()
             self.trainer = Trainer(self._clock, self._emit)
         self.config = config
-        await self._decisions.use(config)
+        await self._decisions.use(config, told)
         self._scanners |= fresh
         self._links = {name: _links_of(scan, links) for name, scan in config.scans.items()}
         self._decisions.apply()

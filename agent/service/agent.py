@@ -85,7 +85,7 @@ class Agent:
 
     def reload(self, request: Mapping[str, str] = {}) -> None:
         """Read agent.toml again soon. A request can name something `old` and what is its `new`."""
-        self._reload = request
+        self._reload = request or self._reload or {}
 
     async def run(self) -> None:
         """Until `stop`."""
@@ -185,6 +185,7 @@ class Agent:
             if (request := self._reload) is not None:
                 # Loading runs plugins' code, which can hang. A further request replaces this one.
                 loader, self._reload = Worker("reload"), None
+                request = request or (loading[0] if loading else {})
                 loading = (request, loader.submit(partial(self._load, _told(request))))
                 loader.close()
             if loading is not None and loading[1].done():
@@ -267,15 +268,24 @@ class Agent:
                 raise InputError(f"{config.path}: a change in [{table}] needs a restart")
         if not config.servers:
             raise InputError(f"{config.path} has no [servers] table")
+        to_shadow = self.decisions.obey_shadow_edits(config)
         if self.active is None:
             if told:
                 raise InputError("this is the standby; give the command on the active agent")
             return config, False
         try:
             renaming = bool(find_renames(self.historian, config, told))
-        except HistorianDown:
-            if told:
-                raise
+        except HistorianDown as error:
+            # A scan that starts anew needs its models and state, and would stop until they come.
+            stopping = [
+                scanner.config.name
+                for scanner in self._scanners()
+                if config.scans.get(scanner.config.name, scanner.config) != scanner.config
+                and not scanner.fault
+                and scanner.config.written
+            ]
+            if told or (stopping and not to_shadow):
+                raise SidecutError(f"{error}. Reload when it is back") from None
             return config, True
         if renaming:
             # With a database that cannot be written, the renamed plugins would stop their loops.

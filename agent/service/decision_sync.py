@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Literal
@@ -11,7 +11,7 @@ from ..config.model import Config
 from ..config.safeguards import lacking_safeguards
 from ..decisions import historian_copy
 from ..decisions.deciding import edited_at, limits_event, mode_event
-from ..decisions.file_rules import follow_file, follow_shadow_edits
+from ..decisions.file_rules import follow_file, follow_renames, follow_shadow_edits
 from ..decisions.ledger import NO_WORD_YET, Ledger, Mode, Plant
 from ..decisions.local_copy import LocalCopy
 from ..errors import InputError
@@ -80,6 +80,17 @@ class DecisionSync:
             self._role, self._informed, self._file_is_new = role, False, True
             self.modes, self._told, self._active_since = {}, {}, time.time_ns() // 1000
 
+    def obey_shadow_edits(self, config: Config) -> bool:
+        """Ahead of the rest of a reload, which may wait for the database. From any thread.
+
+        Returns whether there were any.
+        """
+        with suppress(OSError), self._copy.editing(self._ledger) as ledger:
+            before = dict(ledger.decisions)
+            follow_shadow_edits(ledger, Plant.of(config))
+            return ledger.decisions != before
+        return True
+
     def check(self, config: Config) -> None:
         """Raises InputError if the file would make a second controller active on a loop."""
         if self._ledger is not None and self._informed:
@@ -87,12 +98,13 @@ class DecisionSync:
             if conflicts:
                 raise InputError(f"{config.path}: {conflicts[0]}")
 
-    async def use(self, config: Config) -> None:
+    async def use(self, config: Config, told: Mapping[str, str] = {}) -> None:
         """Put a configuration to use, once the scans that it replaces have stopped."""
 
         def change(ledger: Ledger) -> None:
             ledger.running = list(self._plant.controllers.values())
             follow_shadow_edits(ledger, self._plant)
+            follow_renames(ledger, self._plant, told)
             if self._informed:
                 self._follow_file(ledger)
 

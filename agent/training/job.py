@@ -132,6 +132,7 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
             "last": float(history.times[-1]) if rows else None,
             "labs_digest": digest(labs),
             "dropped": [str(name) for name in trained.dropped],
+            "inputs": list(job.tags),
             "held": bool(held),
         },
     )
@@ -149,6 +150,10 @@ def _objection(job: Job, trained: Trained, active: ModelVersion | None) -> str:
         return ""
     # sidecut 0.1.0 did not store them. With the same settings, the plugin has compared the two.
     dropped = active.data.get("dropped", None if active.fingerprint == job.fingerprint else ())
+    inputs = set(active.data.get("inputs", ()))
+    if inputs and inputs <= set(job.tags):
+        # No input has gone, so one that was added and has no history yet is no loss.
+        dropped = [*(dropped or ()), *(set(job.tags) - inputs)]
     scores = {name: float(score) for name, score in trained.scores.items()}
     return objection(Merits(scores, trained.dropped), Merits(active.scores, dropped))
 

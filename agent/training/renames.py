@@ -40,7 +40,7 @@ def find_renames(historian: Historian, config: Config, told: Mapping[str, str] =
             f"[labs.{gone[0]}] in the file until the agent has run with both"
         )
     # A plugin's settings can name the outputs of another that was renamed too.
-    while _add_plugins(renames, known["plugins"], config):
+    while _add_plugins(renames, known, config):
         pass
     if renames:
         _add_outputs(renames, historian, known["plugins"], config)
@@ -76,7 +76,7 @@ def _known(historian: Historian) -> Names:
         return names
     models = historian.models.active()
     plugins = {name: {"fingerprint": model.fingerprint} for name, model in models.items()}
-    return {"tags": [], "labs": [], "plugins": plugins}
+    return {"tags": [], "labs": [], "plugins": plugins, "in_use": list(plugins)}
 
 
 def _names(known: Names, config: Config, renames: Renames) -> dict[str, Any]:
@@ -90,12 +90,14 @@ def _names(known: Names, config: Config, renames: Renames) -> dict[str, Any]:
             "job": [plugin.common.type, *plugin.labs],
             "outputs": list(plugin.outputs or ()),
         }
-    return {"tags": list(tags.values()), "labs": list(config.labs), "plugins": plugins}
+    labs, in_use = list(config.labs), [*config.tags, *config.plugins]
+    return {"tags": list(tags.values()), "labs": labs, "plugins": plugins, "in_use": in_use}
 
 
 def _renamed_tags(known: Names, config: Config) -> dict[str, str]:
     book, before = AddressBook.of(config), {row[0]: TagAddress(*row) for row in known["tags"]}
     found: dict[str, str] = {}
+    in_use = set(known["in_use"])
     for old, address in before.items():
         names = book.on_node(address)
         fresh = [n for n in names if n not in before or not before[n].same_node(address)]
@@ -106,7 +108,7 @@ def _renamed_tags(known: Names, config: Config) -> dict[str, str]:
         old
         for old, new in found.items()
         if (old in config.tags and old not in found.values())
-        or (new in before and new not in found)
+        or (new in before and new not in found and (new in in_use or old not in in_use))
     ]:
         found = {old: new for old, new in found.items() if old not in stuck}
     return found
@@ -136,15 +138,19 @@ def _add_told(renames: Renames, historian: Historian, config: Config, old: str, 
         moves[old] = new
 
 
-def _add_plugins(renames: Renames, known: Names, config: Config) -> bool:
+def _add_plugins(renames: Renames, names: Names, config: Config) -> bool:
     """Those with the same settings, or else the only one of its type for a lab property."""
+    known = names["plugins"]
     gone = {n: it for n, it in known.items() if n not in {*config.plugins, *renames.plugins}}
     fresh = [p for n, p in config.plugins.items() if n not in {*known, *renames.plugins.values()}]
     labs = {new: old for old, new in renames.labs.items()}
     jobs = [[p.common.type, *(labs.get(lab, lab) for lab in p.labs)] for p in fresh]
-    for plugin in fresh:
+    for plugin in (p for n, p in config.plugins.items() if n not in renames.plugins.values()):
+        former, own = _former_fingerprint(plugin, renames), known.get(plugin.name)
         for old, record in gone.items():
-            if record["fingerprint"] == _former_fingerprint(plugin, renames):
+            # A name with a past passes only to a plugin that has just given up its own.
+            free = own is None or (own["fingerprint"] != former and old in names["in_use"])
+            if free and record["fingerprint"] == former:
                 renames.plugins[old] = plugin.name
                 return True
     for plugin, job in zip(fresh, jobs, strict=True):

@@ -18,6 +18,9 @@ def rename(
     Change the name in agent.toml first. A running agent reloads the file.
     """
     from ...config.load import find_data_dir, load_config
+    from ...decisions.file_rules import follow_renames
+    from ...decisions.ledger import Plant
+    from ...decisions.local_copy import LocalCopy
     from ...training.renames import carry_over, find_renames
 
     data_dir = find_data_dir(path)
@@ -26,5 +29,8 @@ def rename(
     else:
         config = load_config(path, uses=["historian", "servers.*.url", "tags", "scans"])
         with open_historian(config) as historian:
-            lines = carry_over(historian, config, find_renames(historian, config, {old: new}))
+            renames = find_renames(historian, config, {old: new})
+            with LocalCopy(data_dir).editing() as ledger:
+                follow_renames(ledger, Plant.of(config), {old: new})
+            lines = carry_over(historian, config, renames)
     console.print(printable("\n".join(lines)))

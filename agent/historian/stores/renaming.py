@@ -113,9 +113,10 @@ class Renaming(Part):
                 if (payload := refit.convert(bytes(row.payload))) is None:
                     continue
                 changes: dict[str, Any] = {"fingerprint": refit.new_fingerprint, "payload": payload}
-                if table is tables.models and row.data.get("dropped"):
-                    dropped = [tags.get(name, name) for name in row.data["dropped"]]
-                    changes["data"] = row.data | {"dropped": dropped}
+                if table is tables.models:
+                    named = row.data.keys() & {"inputs", "dropped"}
+                    lists = {it: [tags.get(name, name) for name in row.data[it]] for it in named}
+                    changes["data"] = row.data | lists
                 connection.execute(table.update().where(this).values(changes))
 
 

@@ -15,11 +15,11 @@ def pi(name="pi", mode="active", **changes):
     return {"name": name, "type": "pi", "mode": mode} | loop | changes
 
 
-def document(*plugins, tags=TAGS, server="dcs", url="opc.tcp://127.0.0.1:1"):
+def document(*plugins, tags=TAGS, server="dcs", url="opc.tcp://127.0.0.1:1", high=100):
     tables = {}
     for name, node in tags.items():
         tables[name] = {"server": server, "node": node if "=" in node else f"ns=2;s={node}"}
-        tables[name] |= {"write": {"min": 0, "max": 100}} if "SP" in node else {}
+        tables[name] |= {"write": {"min": 0, "max": high}} if "SP" in node else {}
     return {
         "servers": {server: {"url": url, "security": "none"}},
         "tags": tables,

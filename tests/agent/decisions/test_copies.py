@@ -10,6 +10,7 @@ import pytest
 from sidecut.agent import json_file
 from sidecut.agent.cli.support.common import open_historian
 from sidecut.agent.decisions import deciding
+from sidecut.agent.decisions.historian_copy import share
 from sidecut.agent.decisions.ledger import Plant
 from sidecut.agent.decisions.local_copy import LocalCopy
 from sidecut.agent.errors import InputError, SidecutError
@@ -118,3 +119,7 @@ def test_what_the_first_release_stored_by_name_still_holds(tmp_path, stored, plu
         historian.controls.set("mode:pi", {"mode": stored, "loop": ["pi", ["cv", "sp"], ["sp"]]})
         historian.controls.set("configured:pi", {"mode": plugin["mode"]})
     assert mode_of(config, plugin["name"]).active == active
+    with open_historian(config) as historian:
+        share(historian, deciding.outlook(config)[0].decisions.values())
+    # That historian alone, in a new data folder.
+    assert not mode_of(config, plugin["name"]).active

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sidecut.agent.decisions.file_rules import follow_renames
+from sidecut.agent.decisions.ledger import Plant
 from sidecut.agent.errors import InputError
-from tests.agent.decisions.sites import TAGS, Site, pi
+from tests.agent.decisions.sites import TAGS, Site, configure, pi
 
 RENAMED = {"temp": "PV", "other_cv": "PV2", "heater": "SP", "other_sp": "SP2"}
 EDITS = {
@@ -135,6 +137,54 @@ def test_a_standby_with_an_old_file_takes_over_in_shadow(tmp_path, edited):
     first.run(*edited)
     second.hear_from(first)
     assert second.run(pi(), pi("b", "shadow", gain=2)) == []
+
+
+@pytest.mark.parametrize(
+    ("plugin", "changes", "takes_over"),
+    [
+        (pi(), {"high": 50}, False),
+        (pi(cv="other_cv"), {}, False),
+        (pi(gain=2), {}, True),
+        (pi(), {"url": "opc.tcp://127.0.0.1:2"}, True),
+    ],
+)
+def test_a_standby_does_not_bring_back_old_limits_or_tags(tmp_path, plugin, changes, takes_over):
+    first, second = Site(tmp_path), Site(tmp_path)
+    for site in (first, second):
+        site.run(pi())
+    assert first.run(plugin, **changes) == ["pi"]
+    second.hear_from(first)
+    assert bool(second.run(pi())) == takes_over
+
+
+@pytest.mark.parametrize("nodes", [{"sp": "SP3"}, {"cv": "PV3"}])
+def test_a_new_name_does_not_hide_that_a_tag_was_pointed_elsewhere(site, nodes):
+    site.run(pi())
+    assert site.run(pi("new", gain=2), tags=TAGS | nodes) == []
+
+
+def test_shadow_for_the_next_controller_stops_a_handover_that_was_saved_before(site):
+    site.run(pi(), pi("b", "shadow", gain=2))
+    site.choose("b", "shadow")
+    for edited_at in (time.time() - 60, None):
+        assert site.run(pi(mode="shadow"), pi("b", gain=2), edited_at=edited_at) == []
+
+
+def test_a_restored_folder_does_not_take_an_old_edit_for_a_new_one(site):
+    site.run(pi(mode="shadow"))
+    site.ledger.doubt = "it was restored"
+    assert site.run(pi(), edited_at=time.time() - 60) == []
+
+
+@pytest.mark.parametrize("mode", ["shadow", "active"])
+def test_a_loop_that_a_person_moves_to_another_node_keeps_its_restrictions(site, mode):
+    site.run(pi())
+    site.choose("pi", mode)
+    site.ledger.set_limits(site.plant.book.addresses["sp"], (10, 20), "ann")
+    plugin, tags = pi(mv="heater"), {"cv": "PV", "heater": "SP3"}
+    follow_renames(site.ledger, Plant.of(configure(Path(), plugin, tags=tags)), {"sp": "heater"})
+    assert site.run(plugin, tags=tags) == []
+    assert site.ledger.limits(site.plant)["heater"].limits == (10, 20)
 
 
 def test_a_shadow_that_arrives_late_outranks_what_the_file_gave_meanwhile(tmp_path):

@@ -73,6 +73,17 @@ async def test_a_sensor_that_was_judged_bad_stays_bad(complete, set_by, check, w
     assert "sp" in await new.scan()
 
 
+@pytest.mark.parametrize("complete", [True, False])
+async def test_its_own_late_count_is_no_second_agent_after_a_restart(complete):
+    desk = Desk(PUSH, tags=LONG_COUNT)
+    counts = [(await desk.scan())["beat"] for _ in range(5)]
+    desk = restarted(desk, after=0.1, complete=complete, tags=LONG_COUNT)
+    for late in range(-2, 6):
+        desk.values["beat"] = counts[-2] if late < -1 or complete else counts[-1]
+        counts += [count for tag, count in (await desk.scan()).items() if tag == "beat"]
+    assert len(counts) > 9 and desk.scanner.fault == ""
+
+
 async def test_a_second_agent_sees_the_first_and_stays_silent_until_a_reload():
     first, second = Desk(PUSH, tags=LONG_COUNT), Desk(PUSH, tags=LONG_COUNT)
     second.values = first.values

@@ -16,7 +16,7 @@ from sidecut.agent.errors import InputError
 from sidecut.agent.scan import pacer, plugin_process
 from sidecut.agent.scan.plugin_runner import PluginRunner
 from tests.agent.scan.desk import Desk
-from tests.rig import messages, more_scans, output, running, still_plant, write_config
+from tests.rig import messages, output, running, still_plant, write_config
 from tests.waiting import until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the misdeeds need libc")
@@ -43,7 +43,9 @@ MISDEEDS = {
 
 
 @pytest.mark.parametrize(("isolate", "misdeeds"), [("", MISDEEDS), ("isolate = true", ["leak"])])
-async def test_a_plugin_cannot_take_the_agent_down(tmp_path, monkeypatch, isolate, misdeeds):
+async def test_a_plugin_cannot_take_the_agent_down(
+    tmp_path, monkeypatch, caplog, isolate, misdeeds
+):
     monkeypatch.setattr(plugin_process, "_LONGEST_STEP", 2.0)
     monkeypatch.setattr(pacer, "_CAPTURE_EVERY", 0.0)
     monkeypatch.setattr(plugin_process, "_FIRST_WAIT", 0.01)
@@ -63,7 +65,8 @@ async def test_a_plugin_cannot_take_the_agent_down(tmp_path, monkeypatch, isolat
                 assert await until(lambda: output(agent, "rogue.value")) > before / 2
                 await until(lambda: output(agent, "count.value"))
                 assert dcs.read("VACUUM.WATCHDOG") > counted
-            await more_scans(agent)
+            gate.write_text("log")
+            await until(lambda: ("mine", 30, "a logged line") in caplog.record_tuples)
             pids.append(await until(lambda: output(agent, "rogue.pid")))
     assert os.getpid() not in pids and "count: its process" not in messages(tmp_path)
     await until(lambda: not any(map(is_running, pids)))

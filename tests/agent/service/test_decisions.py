@@ -6,6 +6,7 @@ from contextlib import closing
 
 import pytest
 
+from sidecut.agent.scan.scan_events import Fault
 from sidecut.agent.service import decision_sync
 from tests.rig import command, messages, more_scans, query, running, still_plant, write_config
 from tests.waiting import until
@@ -110,3 +111,21 @@ async def test_the_starter_has_what_an_active_loop_needs(tmp_path, capsys):
     said = capsys.readouterr().out
     assert " active " in said and "Warning" not in said and "[web]" in path.read_text("utf-8")
     assert not (tmp_path / "data").exists()
+
+
+async def test_without_the_database_a_reload_can_only_go_to_shadow(tmp_path, dcs, capsys):
+    path = write_config(tmp_path, dcs, FAST + PI)
+    async with running(path) as agent:
+        await until(lambda: moves(dcs))
+        (tmp_path / "data/historian.db").rename(tmp_path / "away.db")
+        write_config(tmp_path, dcs, FAST + PI.replace("10s", "11s"))
+        await until(lambda: not agent.recorder.status().ok)
+        with pytest.MonkeyPatch.context() as patch:
+            # A late scan on a busy machine must not count as a loop that has stopped anyway.
+            patch.setattr(agent.active.scanners[0], "_find_fault", lambda *_: Fault())
+            await more_scans(agent)
+            assert await command("reload", path) == 2
+        assert "Reload when it is back" in capsys.readouterr().err
+        write_config(tmp_path, dcs, FAST + PI.replace("active", "shadow"))
+        assert await command("reload", path) == 0
+        assert not agent.decisions.modes["pi"].active

@@ -98,6 +98,17 @@ def test_a_tag_that_comes_back_later_under_another_name_finds_its_past(site):
     assert past(site, "heater") == [1]
 
 
+def test_a_trial_can_take_the_name_of_what_it_replaces(site):
+    trial = site.configure(sensor("trial", temp="spare"), tags={"spare": "T2", "flow": "F"})
+    note_names(site, trial)
+    site.readings.import_rows([(np.array([NOW + 1]), ["spare"], np.array([[9.0]]))])
+    fingerprint = trial.plugins["trial"].fingerprint
+    site.models.add(ModelVersion("trial", fingerprint, NOW, "lab", "active"), pack({"trial": 1}))
+    follow(site, site.configure(sensor(), tags={"temp": "T2", "flow": "F"}))
+    assert past(site, "temp") == [1, 9]
+    assert unpack(site.models.payload("pen", site.models.active()["pen"].version)) == {"trial": 1}
+
+
 def test_a_model_that_may_be_keyed_by_the_old_name_does_not_follow(site):
     old = site.models.active()["pen"]
     site.models.add(old, pack({"weights": {"temp": 1.0}}))
@@ -133,9 +144,10 @@ def test_what_counts_as_much_worse(scores, dropped, words):
 
 
 def test_a_model_that_lost_an_input_takes_over_in_shadow_only(tmp_path):
-    def configure(temp, node):
-        plugins = sensor(temp=temp, derived={}, max_delay="10s"), pi(cv="pen.value")
-        tables = document(*plugins, tags={temp: node, "flow": "F", "sp": "SP"})
+    def configure(temp, node, *more):
+        inputs = [temp, "flow", *more]
+        plugins = sensor(inputs=inputs, derived={}, max_delay="10s"), pi(cv="pen.value")
+        tables = document(*plugins, tags={temp: node, "flow": "F", "sp": "SP", "new": "N"})
         return build_config(tables | {"labs": {"pen": {}}}, tmp_path / "agent.toml")
 
     def train(config):
@@ -143,13 +155,16 @@ def test_a_model_that_lost_an_input_takes_over_in_shadow_only(tmp_path):
 
     times = NOW + np.arange(900.0)
     table = np.repeat(np.random.default_rng(0).normal(size=(30, 2)), 30, axis=0)
-    results = zip(85 + table[25::30] @ [5, 1], times[25::30], strict=True)
+    results = zip(
+        85 + table[25::30] @ [5, 1] + np.sin(times[25::30]) / 9, times[25::30], strict=True
+    )
     with open_historian(config := configure("temp", "T")) as historian:
         historian.readings.import_rows([(times, ["temp", "flow"], table)])
         historian.labs.add(
             [LabEntry("pen", v, t, t, "file", status="accepted") for v, t in results]
         )
         assert train(config).status == "active"
+        assert train(configure("temp", "T", "new")).status == "active"
         held = train(config := configure("heater", "T2"))
         assert held.status == "rejected" and "has to do without heater" in held.reason
         deciding.set_mode(config.data_dir, lambda: config, "pi", "shadow", "ann")
