@@ -12,7 +12,7 @@ class RowRefused(InputError):
 
 
 class HistorianMissing(HistorianDown):
-    """There was a database, and now there is none. Only a person may begin a new one."""
+    """There was a database, and now there is none."""
 
     def __init__(self, where: str) -> None:
         super().__init__(

@@ -167,9 +167,11 @@ class Agent:
         config = self.config
         self.historian = Historian(config.historian, config.data_dir, config.agent.name)
         stack.callback(self.historian.close)
+        database = self.historian.database
+        lost = database.file is not None and database.existed and not database.file.exists()
         # Scans go on without the database; the migration is then made up for when it is back.
         with suppress(HistorianDown):
-            await self._files.run(self.historian.migrate)
+            await self._files.run(database.create if lost else database.migrate)
             if config.standby is None:
                 await self._files.run(partial(find_renames, self.historian, config))
         self.recorder = Recorder(
@@ -177,6 +179,13 @@ class Agent:
         )
         self.recorder.start()
         stack.push_async_callback(asyncio.to_thread, self.recorder.close)
+        if lost:
+            self.emit(
+                "error",
+                "historian",
+                f"the historian at {database.where} is gone, so a new one is begun without its "
+                "history, lab results, models and users; restore a backup if you have one",
+            )
 
     async def _supervise(self) -> None:
         loading: tuple[Mapping[str, str], Future[tuple[Config, bool]]] | None = None

@@ -129,3 +129,14 @@ async def test_without_the_database_a_reload_can_only_go_to_shadow(tmp_path, dcs
         write_config(tmp_path, dcs, FAST + PI.replace("active", "shadow"))
         assert await command("reload", path) == 0
         assert not agent.decisions.modes["pi"].active
+
+
+async def test_a_lost_historian_is_an_error_and_lifts_no_shadow(tmp_path, dcs):
+    path = write_config(tmp_path, dcs, FAST + PI)
+    assert await command("mode", "pi", "shadow", "-c", path) == 0
+    for file in (tmp_path / "data").glob("historian.db*"):
+        file.unlink()
+    async with running(path) as agent:
+        await until(lambda: dcs.read("VACUUM.WATCHDOG") > 2)
+        assert "set to shadow" in agent.status()["plugins"]["pi"]["mode_reason"]
+    assert moves(dcs) == 0 and "is gone, so a new one is begun" in messages(tmp_path)
