@@ -1,7 +1,7 @@
 """A person's change of a mode or of limits, from a command or the console.
 
 It is stored in the data folder first, so it never depends on the database. A running agent looks
-there ten times a second, and these functions return once it has confirmed the change.
+there four times a second, and these functions return once it has confirmed the change.
 """
 
 import time

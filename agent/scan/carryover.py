@@ -32,9 +32,11 @@ class Carryover:
             for tag, target in scanner.guard.writable.items():
                 if target.last_write is not None:
                     self.writes[book.addresses[tag]] = target.last_write
-            indexes = scanner.checks.remembering
-            columns = scanner.checks.memory[:, indexes].T.tolist()
-            for index, column in zip(indexes.tolist(), columns, strict=True):
+            # A tag that is only recorded, and is sound and changing, has no past worth its cost.
+            matters = scanner.checks.suspect | scanner.is_used
+            self.checks = {a: c for a, c in self.checks.items() if not _is_of(scanner, book, a)}
+            for index in scanner.checks.remembering[matters[scanner.checks.remembering]]:
+                column = scanner.checks.memory[:, index].tolist()
                 if not math.isnan(column[0]):
                     self.checks[book.addresses[scanner.tags[index]]] = column
 
@@ -85,6 +87,10 @@ def _newest(
     assigned = book.assign(records.items())
     others = {address: it for address, it in records.items() if not book.on_node(address)}
     return others | {book.addresses[tag]: max(own, key=time) for tag, own in assigned.items()}
+
+
+def _is_of(scanner: Scanner, book: AddressBook, address: TagAddress) -> bool:
+    return address.tag in scanner.config.tags and book.addresses[address.tag] == address
 
 
 def _last_seen(column: list[float]) -> float:

@@ -33,6 +33,8 @@ class InputChecks:
         """The tags whose checks depend on the past."""
         self.failures = 0
         """Rises whenever one of those begins to fail."""
+        self.suspect = np.ones(len(tags), dtype=bool)
+        """The tags that did not change, or were not believed, in the last scan."""
         self.has_run = False
         self._failing = np.zeros(len(tags), dtype=bool)
 
@@ -59,6 +61,7 @@ class InputChecks:
         self.failures += bool(((frozen | fast) & ~self._failing).any())
         self._failing, self.has_run = frozen | fast, True
         passed = finite & ~(outside | old | frozen | fast)
+        self.suspect = ~(changed & passed)
         self._believed[passed], self._believed_at[passed] = values[passed], monotonic
 
         def reason(i: int) -> str:

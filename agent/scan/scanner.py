@@ -92,6 +92,7 @@ class Scanner:
             used |= {target.readback_tag, target.permit_tag or target.readback_tag}
         # Tags that are only recorded never become Python objects, which keeps large scans cheap.
         self._used = [(tag, index) for index, tag in enumerate(self.tags) if tag in used]
+        self.is_used = np.array([tag in used for tag in self.tags], dtype=bool)
         self._kept = np.array([tag != config.watchdog for tag in self.tags], dtype=bool)
         self._kept_tags = tuple(tag for tag in self.tags if tag != config.watchdog)
         self._output_tags: tuple[str, ...] = ()

@@ -193,8 +193,9 @@ class ActiveAgent:
 
     async def _load(self, told: Mapping[str, str] = {}) -> None:
         plugins = _plugins(self.scanners)
-        load = partial(self.plugin_sync.load, self.config, plugins, self._clock.now, told)
-        await self._follow("loading", self._loader, load)
+        if self.plugin_sync.has_to_load(self.config, plugins):
+            load = partial(self.plugin_sync.load, self.config, plugins, self._clock.now, told)
+            await self._follow("loading", self._loader, load)
 
     async def _sync(self) -> None:
         config = self.config

@@ -27,8 +27,10 @@ Role = Literal["active", "standby", "unknown"]
 """A standby has seen that another agent holds the lease."""
 
 # Real seconds between two looks at the data folder and at the historian.
-_LOOK_EVERY = 0.1
+_LOOK_EVERY = 0.25
 _FETCH_EVERY = 0.5
+# With no standby, decisions reach the historian only by a command on another computer.
+_FETCH_EVERY_ALONE = 1.0
 # How long a confirmation waits for the historian. The change itself has taken effect by then.
 _SHARE_WAIT = 2.0
 
@@ -138,7 +140,7 @@ class DecisionSync:
 
     async def keep_fetching(self) -> None:
         while True:
-            await asyncio.sleep(_FETCH_EVERY)
+            await asyncio.sleep(_FETCH_EVERY if self._config.standby else _FETCH_EVERY_ALONE)
             await self.fetch()
 
     async def fetch(self, timeout: float | None = None) -> None:

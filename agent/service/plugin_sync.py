@@ -71,6 +71,10 @@ class PluginSync:
             if self.handed.pop(running, None) is not None and running.stored is not None:
                 self._unsaved[running.name] = (running.config.fingerprint, running.stored)
 
+    def has_to_load(self, config: Config, plugins: Sequence[RunningPlugin]) -> bool:
+        replaced = self._historian.database.generation != self._generation
+        return replaced or config is not self.followed or any(it.needs_past for it in plugins)
+
     def load(
         self,
         config: Config,
@@ -111,7 +115,9 @@ class PluginSync:
             review(historian, config, now())
             self._revision = revision
         labs_of = cache(partial(accepted_labs, historian))
-        newest, models = historian.models.newest_numbers(), historian.models.active()
+        learns = any(running.config.training for running in plugins)
+        newest = historian.models.newest_numbers() if learns else {}
+        models = historian.models.active() if learns else {}
         for running, handed in plugins.items():
             with self._reporting(running):
                 if running.config.labs and handed.revision != revision:

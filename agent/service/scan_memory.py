@@ -23,7 +23,7 @@ _KEY = "carryover"
 _UNREADABLE = (OSError, ValueError, LookupError, TypeError)
 # Real seconds. It is saved at once when a check begins to fail, and else the less often the more
 # tags there are, since a save takes about 10 µs for each.
-_LOOK_EVERY = 0.1
+_LOOK_EVERY = 0.25
 _SAVE_EVERY = 1.0
 _TAGS_A_SECOND = 500
 _LONGEST_WAIT = 5.0
