@@ -164,6 +164,5 @@ class NetDdrNetwork(Network):
         """z as the layers see it, and the derivative of its levels."""
         level = state[: self.tags]
         root = np.sqrt(self._width**2 + level * level)
-        # asinh, written out because NumPy's own is several times slower.
-        warped = np.copysign(np.log((np.abs(level) + root) / self._width), level)
+        warped = np.arcsinh(level / self._width)
         return np.concatenate([0.6 * warped, state[self.tags : self._z]]), 0.6 / root
