@@ -4,6 +4,7 @@ import functools
 import json
 import struct
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from enum import IntEnum
 from typing import NamedTuple
@@ -17,6 +18,14 @@ Record = Event | WriteAttempt | LabEntry
 
 _KINDS: dict[str, type[Record]] = {"event": Event, "write": WriteAttempt, "lab": LabEntry}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
+# A spool outlasts an upgrade, so these keys never change. They pair with a record's fields by
+# position, whatever those are called.
+_KEYS = {
+    "event": "time severity source message user",
+    "write": "time tag plugin requested written outcome reason id",
+    "lab": "property value sampled_at reported_at source censored sample_id user status reason "
+    "estimate id unit held_for withdrawn_by",
+}
 # Bytes of tag names, scans.
 _HEADER = struct.Struct("<II")
 
@@ -57,6 +66,19 @@ class Scans(NamedTuple):
     qualities: NDArray[np.uint8]
 
 
+def batches(items: Sequence[QueueItem], enough_bytes: int) -> Iterator[list[QueueItem]]:
+    batch: list[QueueItem] = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += item.size
+        if size >= enough_bytes:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 def encode_scans(scans: Scans) -> bytes:
     names = _encode_names(scans.tags)
     return b"".join(
@@ -81,13 +103,22 @@ def decode_scans(payload: bytes) -> Scans:
 
 
 def encode_record(record: Record) -> bytes:
-    content = {field.name: getattr(record, field.name) for field in fields(record)}
-    return json.dumps([_NAMES[type(record)], content], default=float).encode()
+    kind = _NAMES[type(record)]
+    content = {key: getattr(record, name) for key, name in _field_names(kind).items()}
+    return json.dumps([kind, content], default=float).encode()
 
 
 def decode_record(payload: bytes) -> Record:
     kind, content = json.loads(payload)
-    return _KINDS[kind](**content)
+    names = _field_names(kind)
+    return _KINDS[kind](**{names[key]: value for key, value in content.items()})
+
+
+@functools.cache
+def _field_names(kind: str) -> dict[str, str]:
+    """The field for each stored key."""
+    names = [field.name for field in fields(_KINDS[kind])]
+    return dict(zip(_KEYS[kind].split(), names, strict=True))
 
 
 @functools.lru_cache(maxsize=256)
