@@ -11,7 +11,7 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import SidecutError
+from ...events import OnceReporter
 from ..db.columns import EARLIEST, LATEST
 from ..errors import HistorianDamaged, HistorianDown, HistorianMissing, RowRefused
 from ..records import Event, LabEntry, RecorderStatus, WriteAttempt
@@ -29,7 +30,7 @@ from ..settings import HistorianSettings
 from ..store import Historian
 from .delivery import deliver
 from .memory_queue import MemoryQueue, settle
-from .queued_rows import Lane, QueueItem, Record, Scans
+from .queued_rows import Lane, QueueItem, Record, Scans, batches
 from .spool import Spool, SpoolFailed
 from .wal_watch import WalWatch
 
@@ -73,6 +74,7 @@ class Recorder:
         self._database_fault = self._spool_fault = self._loss_fault = ""
         self._faults_told: set[type[Exception]] = set()
         self._wal = WalWatch(historian.database)
+        self._once = OnceReporter(lambda severity, _, message: self._tell(severity, message))
         self._file_fault = ""
         self._changes_told = 0
         self._changed_at = -math.inf
@@ -314,16 +316,12 @@ class Recorder:
         if file.changes != self._changes_told:
             self._changes_told, self._changed_at = file.changes, monotonic()
             self._tell("error", f"{file.change}. Recording goes on in the file that is there now")
-        if file.damage and file.damage != self._file_fault:
-            self._tell("error", file.damage)
+        self._once.update("historian", "damage", file.damage, "", "error", kind=file.damage)
         recent = monotonic() < self._changed_at + _QUIET
         self._file_fault = file.damage or (file.change if recent else "")
-        was_held = bool(self._wal.trouble)
         self._wal.look()
-        if self._wal.trouble and not was_held:
-            self._tell("warning", self._wal.trouble)
-        elif was_held and not self._wal.trouble:
-            self._tell("info", f"the reader has let go, and {file.path}-wal is small again")
+        over = f"the reader has let go, and {file.path}-wal is small again"
+        self._once.update("historian", "log", self._wal.trouble, over, kind="held")
 
     def _deliver_all(self, from_memory: bool) -> None:
         # Taken first: whatever came before these is then in the spool, and is delivered earlier.
@@ -344,7 +342,7 @@ class Recorder:
         except SpoolFailed:
             if self._spool.holds_recent:
                 raise
-        for batch in _batches(in_memory):
+        for batch in batches(in_memory, _BATCH_BYTES):
             if self._stopped:
                 raise HistorianDown("the recorder is closed")
             self._deliver(batch)
@@ -379,19 +377,6 @@ class Recorder:
             while True:
                 taken.append(self._flushes.popleft())
         return taken
-
-
-def _batches(items: Sequence[QueueItem]) -> Iterator[list[QueueItem]]:
-    batch: list[QueueItem] = []
-    size = 0
-    for item in items:
-        batch.append(item)
-        size += item.size
-        if size >= _BATCH_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
 
 
 def _is_storable(times: Sequence[float], numbers: Sequence[float | None]) -> bool:
