@@ -5,7 +5,7 @@ import sqlite3
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -261,6 +261,15 @@ class Part:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._agent = database.agent
+
+    def _rows(self, query: sa.Executable) -> Sequence[Any]:
+        with self._database.reading() as connection:
+            return connection.execute(query).all()
+
+    def _matching(self, table: sa.Table, **wanted: str | None) -> sa.ColumnElement[bool]:
+        """This agent's rows that have these values. None stands for any."""
+        given = (table.c[name] == value for name, value in wanted.items() if value is not None)
+        return sa.and_(table.c.agent == self._agent, *given)
 
 
 def _is_final(error: Exception, cause: Exception) -> bool:

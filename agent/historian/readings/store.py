@@ -66,10 +66,8 @@ class Readings(Part):
         tags, blocks = tables.tags.c, tables.blocks.c
         newest = sa.select(sa.func.max(blocks.time)).where(blocks.block == tags.block)
         query = sa.select(sa.func.max(newest.scalar_subquery())).select_from(tables.tags)
-        with self._database.reading() as connection:
-            found: float | None = connection.scalar(
-                query.where(tags.agent == self._agent, tags.slot == 0)
-            )
+        query = query.where(tags.agent == self._agent, tags.slot == 0)
+        found: float | None = self._rows(query)[0][0]
         return found
 
     def tags(self) -> list[str]:

@@ -54,10 +54,9 @@ class Events(Part):
         )
         if text:
             query = query.where(_EVENTS.message.icontains(text, autoescape=True))
-        wanted = {"agent": self._agent, "severity": severity, "source": source}
-        query = _newest(query, tables.events, wanted, start, end).limit(limit)
-        with self._database.reading() as connection:
-            return [Event(*row) for row in connection.execute(query)]
+        query = query.where(self._matching(tables.events, severity=severity, source=source))
+        query = _newest(query, tables.events, start, end).limit(limit)
+        return [Event(*row) for row in self._rows(query)]
 
 
 class Writes(Part):
@@ -85,20 +84,12 @@ class Writes(Part):
     ) -> list[WriteAttempt]:
         """The newest attempts from `start` to before `end`, newest first."""
         query = sa.select(*(_WRITES[name] for name in _WRITE_FIELDS))
-        wanted = {"agent": self._agent, "tag": tag, "plugin": plugin, "outcome": outcome}
-        query = _newest(query, tables.writes, wanted, start, end).limit(limit)
-        with self._database.reading() as connection:
-            return [WriteAttempt(*row) for row in connection.execute(query)]
+        query = query.where(self._matching(tables.writes, tag=tag, plugin=plugin, outcome=outcome))
+        query = _newest(query, tables.writes, start, end).limit(limit)
+        return [WriteAttempt(*row) for row in self._rows(query)]
 
 
-def _newest(
-    query: Any,
-    table: sa.Table,
-    wanted: dict[str, str | None],
-    start: float | None,
-    end: float | None,
-) -> Any:
-    query = query.where(*(table.c[name] == it for name, it in wanted.items() if it is not None))
+def _newest(query: Any, table: sa.Table, start: float | None, end: float | None) -> Any:
     if start is not None:
         query = query.where(table.c.time >= bounded(start))
     if end is not None:

@@ -105,9 +105,8 @@ class Labs(Part):
             return connection.execute(update.values(changes)).rowcount == 1
 
     def get(self, id: int) -> LabEntry | None:
-        with self._database.reading() as connection:
-            row = connection.execute(_ENTRIES.where(self._with_id(id))).first()
-        return None if row is None else LabEntry(*row)
+        rows = self._rows(_ENTRIES.where(self._with_id(id)))
+        return LabEntry(*rows[0]) if rows else None
 
     def revision(self) -> int:
         """A number that rises with every change."""
@@ -129,16 +128,11 @@ class Labs(Part):
         since: float | None = None,
     ) -> list[LabEntry]:
         """The newest `limit` results sampled at or after `since`, in order of sampling."""
-        query = _ENTRIES.where(_LABS.agent == self._agent)
-        if property is not None:
-            query = query.where(_LABS.property == property)
-        if status is not None:
-            query = query.where(_LABS.status == status)
+        query = _ENTRIES.where(self._matching(tables.labs, property=property, status=status))
         if since is not None:
             query = query.where(_LABS.sampled_at >= bounded(since))
         query = query.order_by(_LABS.sampled_at.desc(), _LABS.id.desc()).limit(limit)
-        with self._database.reading() as connection:
-            return [LabEntry(*row) for row in reversed(connection.execute(query).all())]
+        return [LabEntry(*row) for row in reversed(self._rows(query))]
 
 
 def _not_later(time: float) -> float:

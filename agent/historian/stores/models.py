@@ -41,15 +41,12 @@ class Models(Part):
     def active(self) -> dict[str, ModelVersion]:
         """The active version of each plugin that has one."""
         query = _VERSIONS.where(_MODELS.agent == self._agent, _MODELS.status == "active")
-        with self._database.reading() as connection:
-            return {row.plugin: ModelVersion(*row) for row in connection.execute(query)}
+        return {row.plugin: ModelVersion(*row) for row in self._rows(query)}
 
     def newest_numbers(self) -> dict[str, int]:
         """The number of each plugin's newest version."""
         query = sa.select(_MODELS.plugin, sa.func.max(_MODELS.version)).group_by(_MODELS.plugin)
-        with self._database.reading() as connection:
-            rows = connection.execute(query.where(_MODELS.agent == self._agent))
-            return {row[0]: row[1] for row in rows}
+        return {row[0]: row[1] for row in self._rows(query.where(_MODELS.agent == self._agent))}
 
     def payload(self, plugin: str, version: int) -> bytes:
         """The stored model. InputError if there is none."""
@@ -109,12 +106,8 @@ class Models(Part):
 
     def list(self, plugin: str | None = None, limit: int | None = None) -> list[ModelVersion]:
         """The newest `limit` versions, newest first."""
+        query = _VERSIONS.where(self._matching(tables.models, plugin=plugin))
         if plugin is None:
-            query = _VERSIONS.where(_MODELS.agent == self._agent).order_by(
-                _MODELS.trained_at.desc()
-            )
-        else:
-            query = _VERSIONS.where(self._of(plugin))
+            query = query.order_by(_MODELS.trained_at.desc())
         query = query.order_by(_MODELS.version.desc()).limit(limit)
-        with self._database.reading() as connection:
-            return [ModelVersion(*row) for row in connection.execute(query)]
+        return [ModelVersion(*row) for row in self._rows(query)]

@@ -1,5 +1,7 @@
 """The console's users and their tokens. Hashing is the console's job."""
 
+from dataclasses import asdict
+
 import sqlalchemy as sa
 
 from ...errors import InputError
@@ -17,17 +19,10 @@ class Users(Part):
     def save(self, user: User) -> None:
         """Adds a user, or replaces the one of that name."""
         with self._database.writing("users") as connection:
-            self._database.put(
-                connection,
-                tables.users,
-                agent=self._agent,
-                name=user.name,
-                role=user.role,
-                password_hash=user.password_hash,
-            )
+            self._database.put(connection, tables.users, agent=self._agent, **asdict(user))
 
     def get(self, name: str) -> User | None:
-        return next(iter(self._users(_USERS.name == name)), None)
+        return next((user for user in self.list() if user.name == name), None)
 
     def remove(self, name: str) -> bool:
         """Removes a user with their tokens. False if there is none."""
@@ -46,11 +41,13 @@ class Users(Part):
             )
 
     def token(self, hash: str) -> Token | None:
-        return next(iter(self._tokens(_TOKENS.hash == hash)), None)
+        return next((token for token in self.tokens() if token.hash == hash), None)
 
     def tokens(self, user: str | None = None) -> list[Token]:
         """Oldest first."""
-        return self._tokens(sa.true() if user is None else _TOKENS.user_name == user)
+        query = sa.select(_TOKENS.hash, _TOKENS.user_name, _TOKENS.label, _TOKENS.created)
+        query = query.where(self._matching(tables.tokens, user_name=user))
+        return [Token(*row) for row in self._rows(query.order_by(_TOKENS.created))]
 
     def remove_token(self, hash: str) -> bool:
         delete = tables.tokens.delete().where(_TOKENS.agent == self._agent, _TOKENS.hash == hash)
@@ -60,18 +57,8 @@ class Users(Part):
     def _named(self, name: str) -> sa.ColumnElement[bool]:
         return (_USERS.agent == self._agent) & (_USERS.name == name)
 
-    def _users(self, condition: sa.ColumnElement[bool]) -> list[User]:
-        query = sa.select(_USERS.name, _USERS.role, _USERS.password_hash)
-        query = query.where(_USERS.agent == self._agent, condition).order_by(_USERS.name)
-        with self._database.reading() as connection:
-            return [User(*row) for row in connection.execute(query)]
-
-    def _tokens(self, condition: sa.ColumnElement[bool]) -> list[Token]:
-        query = sa.select(_TOKENS.hash, _TOKENS.user_name, _TOKENS.label, _TOKENS.created)
-        query = query.where(_TOKENS.agent == self._agent, condition).order_by(_TOKENS.created)
-        with self._database.reading() as connection:
-            return [Token(*row) for row in connection.execute(query)]
-
     def list(self) -> list[User]:
         """By name."""
-        return self._users(sa.true())
+        query = sa.select(_USERS.name, _USERS.role, _USERS.password_hash)
+        query = query.where(_USERS.agent == self._agent).order_by(_USERS.name)
+        return [User(*row) for row in self._rows(query)]
