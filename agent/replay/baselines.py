@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sdk import LabResult
+from .recorded_plant import fill_forward
 
 Vector = NDArray[np.float64]
 BIAS_GAIN = 0.3
@@ -30,10 +31,9 @@ def pls_with_bias(times: Vector, inputs: Vector, labs: Sequence[LabResult], star
     """
     labs = [lab for lab in labs if lab.sampled_at >= times[0] and not lab.censored]
     past = [lab for lab in labs if lab.reported_at < start]
-    rows = np.arange(len(times))[:, None]
-    inputs = np.take_along_axis(
-        inputs, np.maximum.accumulate(np.where(np.isnan(inputs), 0, rows), axis=0), axis=0
-    )
+    inputs = inputs.copy()
+    for column in inputs.T:
+        column[:] = fill_forward(times, column)
 
     def row(lab: LabResult) -> int:
         return int(np.searchsorted(times, lab.sampled_at, "right")) - 1

@@ -77,12 +77,14 @@ class RecordedTagIO:
         return dict.fromkeys(values, ("failed", "a replay writes nothing"))
 
 
-def hold_values(history: History, longest: float) -> History:
+def fill_forward(
+    times: NDArray[np.float64], values: NDArray[np.float64], longest: float = np.inf
+) -> NDArray[np.float64]:
     """Fill each gap with the value before it, for at most `longest` seconds."""
-    rows = np.arange(len(history.times))
-    columns = {}
-    for tag, column in history.columns.items():
-        source = np.maximum.accumulate(np.where(np.isnan(column), 0, rows))
-        fresh = history.times - history.times[source] <= longest
-        columns[tag] = np.where(fresh, column[source], np.nan)
+    source = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(times))))
+    return np.where(times - times[source] <= longest, values[source], np.nan)
+
+
+def hold_values(history: History, longest: float) -> History:
+    columns = {tag: fill_forward(history.times, it, longest) for tag, it in history.columns.items()}
     return History(history.now, history.times, columns, history.labs)
