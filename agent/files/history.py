@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -53,12 +54,12 @@ class HistoryFile:
         layout.report_rest(("time", "date", "tag", "quality"))
         self._sources = [source for sources in self._plan.values() for source in sources]
         self._analog: set[str] | None = None
-        self.report = self._opening.copy()
+        self.report = deepcopy(self._opening)
 
     def chunks(self) -> Iterator[Chunk]:
         """In the order of the file. The tags may differ from chunk to chunk."""
         body, options = self._body, self._options
-        self.report = self._opening.copy()
+        self.report = deepcopy(self._opening)
         self._numbers = Numbers(body.table, options, self.report, self._value_cells)
         judges = [source.quality for source in self._sources if source.quality is not None]
         self._qualities = Qualities(body, list(dict.fromkeys(judges)), options)

@@ -43,13 +43,6 @@ class Report:
             reason = "for other reasons"
         self._skipped.setdefault((thing, reason), _Tally(0, int(line))).count += count
 
-    def copy(self) -> "Report":
-        other = Report()
-        other._notes = dict(self._notes)
-        for (thing, reason), tally in self._skipped.items():
-            other.skip(thing, reason, tally.first_line, tally.count)
-        return other
-
     def lines(self) -> list[str]:
         lines = list(self._notes)
         for (thing, reason), tally in self._skipped.items():

@@ -15,7 +15,7 @@ from ..report import Report, shown
 from .text import name_key, plain
 
 Censored = Literal["", "<", ">"]
-Survey = Callable[[], Iterator[tuple[int, Integers, Sequence[str]]]]
+AllCells = Callable[[], Iterator[tuple[int, Integers, Sequence[str]]]]
 """Goes through the whole file's value cells: column number, lines, cells."""
 
 _POINT, _COMMA = 0, 1
@@ -107,14 +107,15 @@ def parse_lab_value(text: str) -> tuple[float, Censored]:
 class Numbers:
     """Reads the value cells of one table.
 
-    The first number with a point or comma sends `survey` ahead for one that proves the decimal
-    mark. A later number that contradicts the proof is an error, so the whole file has its say.
+    The first number with a point or comma starts a search of `cells` for one that proves the
+    decimal mark. A later number that contradicts the proof is an error, so the whole file has its
+    say.
     """
 
-    def __init__(self, table: Table, options: FileOptions, report: Report, survey: Survey) -> None:
+    def __init__(self, table: Table, options: FileOptions, report: Report, cells: AllCells) -> None:
         self._table = table
         self._report = report
-        self._survey = survey
+        self._all_cells = cells
         self._slash = options.decimal == "slash"
         self._mark = {"auto": None, "comma": _COMMA}.get(options.decimal, _POINT)
         self._proof = f"the decimal mark is set to {options.decimal}"
@@ -199,7 +200,7 @@ class Numbers:
 
     @cached_property
     def _proven_marks(self) -> set[int]:
-        pairs = (readings(split_limit(c)[0]) for _, _, cells in self._survey() for c in cells)
+        pairs = (readings(split_limit(c)[0]) for _, _, cells in self._all_cells() for c in cells)
         return {1 - both.index(None) for both in pairs if both.count(None) == 1}
 
     def _find_mark(self) -> int:
@@ -209,7 +210,7 @@ class Numbers:
             return _POINT
         examples: dict[str, tuple[int, str]] = {}
         columns, count, has_whole = set(), 0, False
-        for column, lines, cells in self._survey():
+        for column, lines, cells in self._all_cells():
             text = "\n".join("" if type(c) is Exact else c.replace("\n", " ") for c in cells)
             text = plain(text)
             for match in _MAY_PROVE.finditer(text):

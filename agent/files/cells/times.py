@@ -247,7 +247,7 @@ class TimeColumn:
         if first > second:
             raise self._body.table.error(line, _left_out(text, self.zone))
         if self._passes is None:
-            self._passes = self._survey_passes()
+            self._passes = self._find_passes()
         if line in self._passes:
             return second if self._passes[line] else first
         if self._late:
@@ -265,7 +265,7 @@ class TimeColumn:
             )
         return second if self._unsettled == "second" else first
 
-    def _survey_passes(self) -> dict[int, bool]:
+    def _find_passes(self) -> dict[int, bool]:
         whole = RowOrder()
         each: dict[str, RowOrder] = {}
         for rows in self._body.blocks():

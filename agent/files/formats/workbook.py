@@ -49,12 +49,7 @@ def sheet_tables(path: Path, options: FileOptions) -> list[Table]:
         loaded = [book.get_sheet_by_name(name) for name in names]
     tables = [
         Table(
-            f"{path}, sheet {shown(sheet.name)}",
-            partial(_blocks, path, sheet),
-            "",
-            True,
-            0,
-            from_1904,
+            f"{path}, sheet {shown(sheet.name)}", partial(_blocks, path, sheet), from_1904=from_1904
         )
         for sheet in loaded
         if sheet.start is not None
