@@ -211,8 +211,9 @@ class _Replay:
             return fit(plugin.spec, self._past(plugin, plugin.training, now), current, plugin.kind)
 
         if trainer.run_if_due(now, train, refused=running.refused_model):
-            assert trainer.model is not None and trainer.promoted is not None
-            running.give_model(trainer.version, trainer.model)
+            model = trainer.model
+            assert model is not None and trainer.promoted is not None
+            running.give_model(trainer.version, model)
             running.prepare()
             if not running.refused_model:
                 self._outcome.models[plugin.name] = trainer.promoted
