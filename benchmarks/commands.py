@@ -31,9 +31,13 @@ def cpu(folder: Path, *command: object) -> float:
 
 
 def plant(folder: Path, program: Path) -> Path:
-    """The demo's agent.toml, and a historian with lab results."""
+    """That release's own demo configuration, and a historian with lab results."""
     folder.mkdir()
-    shutil.copy(Path(__file__).parents[1] / "agent.toml", folder)
+    where = "import sidecut.agent; print(sidecut.agent.__path__[0])"
+    package = subprocess.check_output(
+        [program.with_name("python"), "-c", where], cwd=folder, text=True
+    )
+    shutil.copy(Path(package.strip()).parent / "agent.toml", folder)
     rows = [f"{1_700_000_000 + 3600 * hour},{80 + hour % 7}" for hour in range(LAB_RESULTS)]
     (folder / "labs.csv").write_text("\n".join(["sampled_at,penetration", *rows]))
     cpu(folder, program, "lab", "import", "labs.csv")

@@ -1,22 +1,23 @@
 """Training between two scans, for a replay and for `Bench`, which have no historian."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from ..errors import SidecutError
 from ..sdk import NotReady, State, Trained
-from ..sdk.storage import pack, unpack
+from ..sdk.storage import as_stored
 from .promotion import Merits, objection
 from .schedule import Outcome, TrainingSchedule
 
+T = TypeVar("T")
 Fit = Callable[[State | None], Trained]
 """Trains on all that is known, given the current model."""
 
 
-def pack_model(trained: Trained) -> bytes:
+def storable(model: State, store: Callable[[State], T]) -> T:
     try:
-        return pack(trained.model)
+        return store(model)
     except TypeError as error:
         raise SidecutError(f"the model cannot be stored: {error}") from error
 
@@ -36,7 +37,7 @@ class InlineTrainer:
     @property
     def model(self) -> State | None:
         """A copy of the promoted one."""
-        return None if self.promoted is None else copy.deepcopy(self.promoted.model)
+        return None if self.promoted is None else as_stored(self.promoted.model)
 
     def run_if_due(self, now: float, fit: Fit, *, refused: bool = False) -> bool:
         """Whether there is a new model to adopt. `refused` says that the last one was not."""
@@ -59,7 +60,7 @@ class InlineTrainer:
 
     def record(self, now: float, trained: Trained, *, asked: bool) -> Trained:
         """Take a training's result as the historian would store it."""
-        trained = replace(trained, model=unpack(pack_model(trained)))
+        trained = replace(trained, model=storable(trained.model, as_stored))
         before = Merits(self.promoted.scores, self.promoted.dropped) if self.promoted else None
         held = ""
         if trained.promote and self._closed_loop and not asked:

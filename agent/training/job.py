@@ -16,8 +16,8 @@ from ..historian.settings import HistorianSettings
 from ..historian.store import Historian
 from ..sdk import History, NotReady, Plugin, State, Trained, Window
 from ..sdk.loading import describe_error
-from ..sdk.storage import unpack
-from .inline import pack_model
+from ..sdk.storage import pack, unpack
+from .inline import storable
 from .load_history import accepted_labs, digest, labs_known_at, load_past
 from .promotion import Merits, objection
 
@@ -136,7 +136,7 @@ def run_job(job: Job, historian: Historian) -> ModelVersion:
             "held": bool(held),
         },
     )
-    return historian.models.add(version, pack_model(trained))
+    return historian.models.add(version, storable(trained.model, pack))
 
 
 def describe_version(version: ModelVersion) -> str:

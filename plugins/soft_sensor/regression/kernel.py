@@ -41,6 +41,7 @@ _INPUT_SHARED, _INPUT_ALONE = 1.5, 1.0
 _STEP_SHARED, _STEP_ALONE = 0.6, 0.4
 _OWN = 0.6
 _FIRST_STEP = 3.0  # times as wide as the walk's other steps, since many plants have no lags
+_MOST_DECAY = 30.0  # in time constants; beyond lie numbers so small that arithmetic on them is slow
 _LARGEST_LOG = 15.0  # keeps the optimiser's trial steps finite
 
 
@@ -81,7 +82,7 @@ class Covariance:
         ages = (samples.sampled_at[-1] - samples.sampled_at) / kernel.gap
         self._apart = np.abs(ages[:, None] - ages)
         self.drifts = {
-            name: scalars[f"{name}_variance"] * np.exp(self._apart / -scalars[f"{name}_time"])
+            name: scalars[f"{name}_variance"] * _decay(self._apart / scalars[f"{name}_time"])
             for name in ("fast", "slow")
         }
         self.matrix = self._weighted @ self.smoothed.T
@@ -150,3 +151,7 @@ class Covariance:
         """√R x for each result, with each input's blocks multiplied by this matrix."""
         mixed: Array = mixing @ self._weighted.reshape(self._samples.features.shape)
         return mixed.reshape(self._weighted.shape)
+
+
+def _decay(distance: Array) -> Array:
+    return np.exp(-np.minimum(distance, _MOST_DECAY))

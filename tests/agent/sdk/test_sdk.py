@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sidecut.agent import sdk
 from sidecut.agent.sdk import Estimator, History, LabResult, Plugin, Quality, Window, load_class
 from sidecut.agent.sdk.settings import format_duration, parse_duration
-from sidecut.agent.sdk.storage import pack, unpack
+from sidecut.agent.sdk.storage import as_stored, pack, unpack
 from sidecut.agent.sdk.testing import Bench, check_plugin
 from tests.probes import Copy, CopySettings, Counter, LabMean
 
@@ -172,3 +172,11 @@ def test_a_file_is_run_again_only_when_it_has_changed(tmp_path):
     assert load_class("mine.py:Mine", tmp_path, Estimator) is first
     (tmp_path / "mine.py").write_text(source + "\n")
     assert load_class("mine.py:Mine", tmp_path, Estimator) is not first
+
+
+def test_the_quick_copy_of_a_state_is_what_storing_gives():
+    table = np.arange(6, dtype=np.float32).reshape(2, 3).T
+    state = {"a": (1, np.float64(2.5), None, [True, "x"]), "b": {"table": table}}
+    copy = as_stored(state)
+    assert repr(copy) == repr(unpack(pack(state)))
+    assert not np.shares_memory(copy["b"]["table"], table)
