@@ -24,6 +24,7 @@ lease = "3s"
 
 [scans.fast]
 period = "250ms"
+isolate = false
 
 [[scans.fast.plugins]]
 name = "signature"

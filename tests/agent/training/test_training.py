@@ -18,6 +18,7 @@ from tests.waiting import until
 MEAN = """
 [scans.fast]
 period = "200ms"
+isolate = false
 
 [[scans.fast.plugins]]
 name = "mean"
