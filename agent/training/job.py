@@ -154,7 +154,7 @@ def _objection(job: Job, trained: Trained, active: ModelVersion | None) -> str:
     if inputs and inputs <= set(job.tags):
         # No input has gone, so one that was added and has no history yet is no loss.
         dropped = [*(dropped or ()), *(set(job.tags) - inputs)]
-    scores = {name: float(score) for name, score in trained.scores.items()}
+    scores = {name: _plain(score) for name, score in trained.scores.items()}
     return objection(Merits(scores, trained.dropped), Merits(active.scores, dropped))
 
 

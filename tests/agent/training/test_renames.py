@@ -8,7 +8,7 @@ from sidecut.agent.config.load import build_config
 from sidecut.agent.decisions import deciding
 from sidecut.agent.errors import InputError
 from sidecut.agent.historian.records import LabEntry, ModelVersion
-from sidecut.agent.sdk import Window
+from sidecut.agent.sdk import Trained, Window
 from sidecut.agent.sdk.storage import pack, unpack
 from sidecut.agent.training.job import Job, run_job
 from sidecut.agent.training.promotion import Merits, objection
@@ -170,6 +170,16 @@ def test_a_model_that_lost_an_input_takes_over_in_shadow_only(tmp_path):
         deciding.set_mode(config.data_dir, lambda: config, "pi", "shadow", "ann")
         promoted = train(config)
         assert (promoted.status, promoted.data["dropped"]) == ("active", ["heater"])
+
+
+def test_a_score_that_is_text_does_not_fail_the_training_of_a_closed_loop(tmp_path, monkeypatch):
+    tables = document(sensor(), pi(cv="pen.value"), tags=NODES) | {"labs": {"pen": {}}}
+    config = build_config(tables, tmp_path / "agent.toml")
+    trained = Trained({}, scores={"rmse": 1.0, "kernel": "linear"})
+    monkeypatch.setattr("sidecut.agent.training.job.fit", lambda *_: trained)
+    with open_historian(config) as historian:
+        versions = [run_job(Job.of(config, "pen", "manual", NOW), historian) for _ in range(2)]
+    assert [(it.status, it.scores) for it in versions] == [("active", trained.scores)] * 2
 
 
 async def test_a_running_agent_keeps_its_model_over_renames_and_shows_what_it_lacks(tmp_path):
