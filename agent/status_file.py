@@ -66,6 +66,11 @@ def probe_status(data_dir: Path) -> dict[str, Any]:
     return status
 
 
+def is_alive(data_dir: Path) -> bool:
+    """Whether an agent holds the folder, be it active, standing by or hung."""
+    return bool(probe_status(data_dir)["state"] != "stopped")
+
+
 def ask(data_dir: Path, **request: str) -> str:
     """Hand a request to the running agent, and return its answer. A refusal is an InputError."""
     request["id"] = uuid.uuid4().hex

@@ -7,6 +7,7 @@ there four times a second, and these functions return once it has confirmed the 
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,7 @@ def set_mode(data_dir: Path, load: Callable[[], Config], name: str, mode: str, u
     when = format_time(round(status_file.plant_time(data_dir)))
     running = copy.read().running
     config = None
-    if not (running and _is_alive(data_dir)):
+    if not (running and status_file.is_alive(data_dir)):
         try:
             config = load()
         except InputError:
@@ -55,12 +56,12 @@ def set_mode(data_dir: Path, load: Callable[[], Config], name: str, mode: str, u
             ledger.set_mode(Plant.of_controllers(ledger.running), name, mode, user, when)
             return
         # Judged as the agent will find things at its start, which is when edits take effect.
-        outlook = ledger.copy()
-        follow_file(outlook, Plant.of(config), edited_at(config))
-        before = set(outlook.decisions.values())
-        outlook.set_mode(Plant.of(config), name, mode, user, when)
-        ledger.add(*set(outlook.decisions.values()) - before)
-        ledger.confirmed += outlook.confirmed
+        trial, plant = ledger.copy(), Plant.of(config)
+        follow_file(trial, plant, edited_at(config))
+        before = set(trial.decisions.values())
+        trial.set_mode(plant, name, mode, user, when)
+        ledger.add(*set(trial.decisions.values()) - before)
+        ledger.confirmed += trial.confirmed
 
     try:
         return _decide(data_dir, config, change, Event(0, "info", name, mode_event(mode), user))
@@ -131,7 +132,7 @@ def _decide(
     data_dir: Path, config: Config | None, change: Callable[[Ledger], None], event: Event
 ) -> str:
     """With no agent to do so, it also fetches, shares and records the event."""
-    alone = config if config is not None and not _is_alive(data_dir) else None
+    alone = config if config is not None and not status_file.is_alive(data_dir) else None
     rows = None
     with suppress(SidecutError):
         rows = _fetch(alone) if alone else None
@@ -150,10 +151,7 @@ def _decide(
         with closing(_historian(config)) as historian:
             if rows is None or historian_copy.missing(ledger, rows):
                 historian_copy.share(historian, ledger.decisions.values())
-            now = status_file.plant_time(data_dir)
-            historian.events.add(
-                Event(now, event.severity, event.source, event.message, event.user)
-            )
+            historian.events.add(replace(event, time=status_file.plant_time(data_dir)))
     except HistorianDown:
         return _NOT_SHARED
     return ""
@@ -174,10 +172,6 @@ def _await_agent(
             )
         time.sleep(0.05)
     return None
-
-
-def _is_alive(data_dir: Path) -> bool:
-    return bool(status_file.probe_status(data_dir)["state"] != "stopped")
 
 
 def _any_active(status: dict[str, Any]) -> bool:

@@ -1,4 +1,4 @@
-"""Fetches lab results from a watched folder or a LIMS. Each poll is a calendar job."""
+"""Fetches lab results from a watched folder or a LIMS. Each poll is a periodic job."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence

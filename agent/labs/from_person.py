@@ -7,7 +7,7 @@ from ..config.model import Config
 from ..errors import InputError
 from ..historian.records import LabEntry
 from ..historian.store import Historian
-from ..status_file import probe_status
+from ..status_file import is_alive
 from ..times import CLOCK_SLACK, format_time
 from .judge_stored import decide, review
 
@@ -29,7 +29,7 @@ def enter(
         raise InputError("the reporting time lies before the sampling time")
     entry = replace(entry, reported_at=min(entry.reported_at, now))
     [(stored, outcome)] = historian.labs.add([entry])
-    if probe_status(config.data_dir)["state"] != "stopped":
+    if is_alive(config.data_dir):
         # The agent is the better judge: its newest estimates may not be in the database yet.
         deadline = monotonic() + _AGENT_WAIT
         while (historian.labs.get(stored.id) or stored).status == "new" and monotonic() < deadline:

@@ -76,7 +76,7 @@ class ActiveAgent:
     async def start(self, links: Mapping[str, Link], *, first_start: bool) -> None:
         """`first_start` says that no agent has ever run on the data folder."""
         await self._memory.open(first_start=first_start)
-        await self._decisions.fetch(_DATABASE_WAIT)
+        await within(_DATABASE_WAIT, self._decisions.fetch())
         await self.apply(self.config, links)
 
     async def apply(

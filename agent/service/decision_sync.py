@@ -20,7 +20,6 @@ from ..historian.errors import HistorianDown
 from ..historian.store import Historian
 from ..scan.scanner import Scanner
 from ..sdk.plugin import Severity
-from ..tasks import within
 from ..threads import Worker
 
 Role = Literal["active", "standby", "unknown"]
@@ -143,11 +142,8 @@ class DecisionSync:
             await asyncio.sleep(_FETCH_EVERY if self._config.standby else _FETCH_EVERY_ALONE)
             await self.fetch()
 
-    async def fetch(self, timeout: float | None = None) -> None:
+    async def fetch(self) -> None:
         """Take in the historian's decisions, and give it those that it lacks."""
-        if timeout is not None:
-            await within(timeout, self.fetch())
-            return
         role = self._role
         try:
             rows = await self._reader.run(partial(historian_copy.fetch, self._historian))

@@ -1,4 +1,4 @@
-"""The calendar jobs: retention and lab polling. No scan is paced here."""
+"""The periodic jobs: retention and lab polling. No scan is paced here."""
 
 import asyncio
 import threading

@@ -24,7 +24,7 @@ def rename(
     from ...training.renames import carry_over, find_renames
 
     data_dir = find_data_dir(path)
-    if status_file.probe_status(data_dir)["state"] != "stopped":
+    if status_file.is_alive(data_dir):
         lines = [status_file.ask(data_dir, old=old, new=new), f"{old} is now called {new}"]
     else:
         config = load_config(path, uses=["historian", "servers.*.url", "tags", "scans"])

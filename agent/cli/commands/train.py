@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ...errors import InputError, SidecutError
-from ...status_file import plant_time, probe_status
+from ...status_file import is_alive, plant_time
 from ..support.common import (
     DEFAULT_CONFIG,
     ConfigOption,
@@ -43,7 +43,7 @@ def train(
     job = Job.of(config, name, "manual", plant_time(config.data_dir))
     with open_historian(config) as historian:
         # A running agent may still use the old names, and follows a rename when it is reloaded.
-        alone = probe_status(config.data_dir)["state"] == "stopped" and config.standby is None
+        alone = not is_alive(config.data_dir) and config.standby is None
         if alone and (renames := find_renames(historian, config)):
             console.print(printable("\n".join(carry_over(historian, config, renames))))
         try:
